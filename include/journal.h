@@ -1,0 +1,59 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The journal, and recovery from it. Every call may sleep and needs
+ * pool->commit_lock.
+ */
+#ifndef DM_THRESHER_JOURNAL_H
+#define DM_THRESHER_JOURNAL_H
+
+#include "rows.h"
+
+struct thr_journal {
+	void *record;			/* being filled */
+	unsigned int blocks;		/* begun in it */
+	unsigned int position;		/* where it will go */
+	unsigned int size;		/* of the journal, in blocks */
+	unsigned long unflushed;	/* devices written since their last flush */
+	bool unsealed;			/* no record vouches for the last one */
+	bool owes_flush;		/* for acknowledged writes; read without a lock */
+};
+
+static inline struct thr_disk_op thr_op(enum thr_op_type type, u64 first, u64 second)
+{
+	return (struct thr_disk_op){
+		.type = type,
+		.size = cpu_to_le16(sizeof(struct thr_disk_op)),
+		.arg = { cpu_to_le64(first), cpu_to_le64(second) },
+	};
+}
+
+static inline u64 thr_op_arg(const struct thr_disk_op *op, unsigned int index)
+{
+	return le64_to_cpu(op->arg[index]);
+}
+
+/* These need pool->lock too, and drop it while they wait for the journal. */
+
+/* Makes room in the record for @ops operations. */
+int thr_journal_prepare(struct thr_pool *pool, unsigned int ops);
+void thr_journal_add(struct thr_pool *pool, const struct thr_disk_op *op);
+/*
+ * Writes the record along with the data in @extents, which has room for one
+ * more, and flushes each device that was written.
+ */
+int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsigned int count);
+/* Makes all that was added durable. */
+int thr_journal_sync(struct thr_pool *pool);
+/* The same, and vouches for it with an empty record. */
+int thr_journal_seal(struct thr_pool *pool);
+/* Makes @op durable, then follows it. */
+int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op);
+
+/* Follows an operation other than THR_OP_SEGMENT and THR_OP_APPEND. */
+int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op);
+/* Makes an entry that has been appended and written known to readers. */
+int thr_entry_publish(struct thr_pool *pool, unsigned int region, const struct thr_entry *entry);
+/* Brings the checkpoint up to date. Unless @clean, it looks harder for damage. */
+int thr_journal_replay(struct thr_pool *pool, bool clean);
+
+#endif

@@ -1,0 +1,176 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * A pool with its master: the root of the core.
+ *
+ * Lock order: work_lock, commit_lock, lock, map_lock.
+ */
+#ifndef DM_THRESHER_POOL_H
+#define DM_THRESHER_POOL_H
+
+#include "cmt.h"
+#include "index.h"
+#include "journal.h"
+#include "rank.h"
+#include "row.h"
+#include "space.h"
+#include "work.h"
+
+/* What a table says. */
+struct thr_config {
+	const char *name;		/* for the log */
+	struct thr_disk *master;
+	struct thr_disk *disks[THR_MAX_DEVICES];
+	unsigned int nr_disks;
+	u64 sectors;
+	unsigned int chunk_shift;	/* in sectors */
+	enum thr_mode mode;
+	bool accept_changed_master;
+	bool forget;			/* drop all snapshots, whatever the master holds */
+	struct thr_window_policy windows;
+	struct thr_pins *pins;
+
+	/* Should a long query give up? May be NULL. */
+	bool (*interrupted)(void *context);
+	void *context;
+};
+
+struct thr_pool {
+	struct thr_config config;
+
+	struct mutex work_lock;		/* one background step at a time */
+	struct mutex commit_lock;	/* held for any change, and over the journal's I/O */
+	struct mutex lock;		/* guards all below that names no other lock */
+	spinlock_t map_lock;		/* lets the fast path read the CMT and redirects */
+
+	bool open;
+	bool failed;			/* for good; read without a lock */
+	bool dirty;			/* since the checkpoint */
+	bool clean;			/* the master is at rest and fingerprinted */
+	u8 uuid[16];
+	u64 generation;			/* of the next checkpoint */
+	unsigned int stale_super;	/* the copy to write first */
+	u64 sectors;
+	u64 fingerprint;
+	u64 compat;
+	u64 settings[THR_SETTINGS];	/* also read without a lock */
+	u64 counters[THR_COUNTERS];
+
+	struct thr_tree tree;
+	struct thr_space space;
+	struct thr_journal journal;	/* under commit_lock */
+	struct thr_region regions[THR_REGIONS];
+	struct thr_index *index;
+	struct thr_cmt cmt;
+	struct thr_cst cst;
+	struct thr_row row;
+	struct thr_work work;
+	struct thr_newest newest[THR_NEWEST_CACHE];
+	struct list_head writers;	/* batches; changed under map_lock too */
+
+	void *block;			/* scratch for superblocks */
+	u8 value[THR_MAX_VALUE];	/* scratch for one value of the tree */
+	struct thr_part part;		/* scratch for one part */
+};
+
+#define thr_refuse(pool, error, ...) (thr_log((pool)->config.name, __VA_ARGS__), (error))
+
+/* Logs and counts damage, and gives -EILSEQ. Needs pool->lock. */
+#define thr_damage(pool, ...) ({				\
+	struct thr_pool *damaged = (pool);			\
+								\
+	damaged->counters[THR_DAMAGED]++;			\
+	thr_refuse(damaged, -EILSEQ, __VA_ARGS__);		\
+})
+
+/* Stops all changes for good if @error is one, and returns it. */
+int thr_pool_fail(struct thr_pool *pool, int error, const char *doing);
+
+static inline bool thr_pool_failed(struct thr_pool *pool)
+{
+	return READ_ONCE(pool->failed);
+}
+
+static inline void thr_pool_lock_all(struct thr_pool *pool)
+{
+	mutex_lock(&pool->commit_lock);
+	mutex_lock(&pool->lock);
+}
+
+static inline void thr_pool_unlock_all(struct thr_pool *pool)
+{
+	mutex_unlock(&pool->lock);
+	mutex_unlock(&pool->commit_lock);
+}
+
+static inline bool thr_pool_interrupted(struct thr_pool *pool)
+{
+	return pool->config.interrupted && pool->config.interrupted(pool->config.context);
+}
+
+static inline unsigned int thr_chunk_sectors(struct thr_pool *pool)
+{
+	return 1U << pool->config.chunk_shift;
+}
+
+static inline size_t thr_chunk_size(struct thr_pool *pool)
+{
+	return (size_t)thr_chunk_sectors(pool) << THR_SECTOR_SHIFT;
+}
+
+static inline u64 thr_chunk_of(struct thr_pool *pool, u64 sector)
+{
+	return sector >> pool->config.chunk_shift;
+}
+
+static inline u64 thr_chunks_to_sectors(struct thr_pool *pool, u64 chunks)
+{
+	return chunks << pool->config.chunk_shift;
+}
+
+static inline u64 thr_volume_chunks(struct thr_pool *pool)
+{
+	return thr_chunk_of(pool, pool->sectors + thr_chunk_sectors(pool) - 1);
+}
+
+/* The rest may sleep, and takes the locks unless noted. */
+
+/* Touches no disk. Returns an ERR_PTR on failure. */
+struct thr_pool *thr_pool_create(const struct thr_config *config);
+/* Writes nothing: without thr_pool_pause() first, it acts as a crash. */
+void thr_pool_destroy(struct thr_pool *pool);
+/*
+ * Would the pool open? It writes nothing, and logs the cause if not. @live is
+ * the open pool that this one is to replace, or NULL.
+ */
+int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live);
+/*
+ * Formats or recovers, takes in new devices and growth, and marks the pool in
+ * use. After a failure it may only be destroyed.
+ */
+int thr_pool_open(struct thr_pool *pool);
+/* A clean shutdown. The master must not be written until the pool is resumed. */
+int thr_pool_pause(struct thr_pool *pool);
+int thr_pool_resume(struct thr_pool *pool);
+/* Tries to leave a failed pool's disks without snapshots. */
+int thr_pool_abandon(struct thr_pool *pool);
+
+/* These two need commit_lock and lock. */
+int thr_pool_checkpoint(struct thr_pool *pool);
+/* Takes a checkpoint if much has changed. To be called before each change. */
+int thr_pool_tend(struct thr_pool *pool);
+
+/* Settings, in the words of the "set" message. */
+int thr_setting_set(struct thr_pool *pool, const char *key, const char *value);
+const char *thr_setting_name(enum thr_setting setting);
+/* The word for a setting's value, or NULL if it is a number. */
+const char *thr_setting_word(enum thr_setting setting, u64 value);
+bool thr_setting_valid(u64 setting, u64 value);
+void thr_settings_default(struct thr_pool *pool);
+
+/* In bytes. Needs pool->lock. */
+u64 thr_pool_memory(struct thr_pool *pool);
+/* The caches, in KiB. These two never sleep, and do nothing if the pool is busy. */
+unsigned long thr_pool_cached(struct thr_pool *pool);
+unsigned long thr_pool_shrink(struct thr_pool *pool, unsigned long kib);
+
+#endif

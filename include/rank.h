@@ -1,0 +1,77 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * Snapshots and their ranks. Every call may sleep.
+ */
+#ifndef DM_THRESHER_RANK_H
+#define DM_THRESHER_RANK_H
+
+#include "rows.h"
+
+struct thr_snapshot {
+	u64 id;
+	unsigned int rank;
+	unsigned int flags;
+	s64 time;
+	u64 sectors;
+	u64 first_segment;
+	u64 overlay;
+	char name[THR_NAME_SIZE];	/* empty if it has none */
+};
+
+/* Keeps a snapshot open. Pins outlive a table reload, so the pool borrows them. */
+struct thr_pin {
+	struct list_head list;
+	u64 id;
+	const void *writer;	/* the device that writes its overlay, or NULL */
+};
+
+struct thr_pins {
+	spinlock_t lock;	/* guards @list */
+	struct list_head list;
+};
+
+#define THR_NEWEST_CACHE 256
+
+/* Remembers answers of thr_snapshot_newest(). */
+struct thr_newest {
+	u64 span;
+	u64 id;
+};
+
+/* These need pool->lock. Hidden snapshots count, except for thr_snapshot_find(). */
+int thr_snapshot_get(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot);
+/* The first with an id of at least @id, or -ENOENT. */
+int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot);
+/* The id of the last one at or before @span, or 0. */
+int thr_snapshot_newest(struct thr_pool *pool, u64 span, u64 *id);
+int thr_snapshot_newest_of_rank(struct thr_pool *pool, unsigned int rank, u64 span, u64 *id);
+/* By id or name, as a user gives it. Logs why not. */
+int thr_snapshot_find(struct thr_pool *pool, const char *spec, struct thr_snapshot *snapshot);
+/* Would @id read this entry? It is the newest snapshot that might, or 0. */
+int thr_entry_serves(struct thr_pool *pool, const struct thr_entry *entry, u64 id);
+/* Follows a journal operation on snapshots, also in recovery. */
+int thr_snapshot_apply(struct thr_pool *pool, const struct thr_disk_op *op);
+/* Really deletes a hidden snapshot, if nothing depends on it any more. */
+int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id);
+
+bool thr_snapshot_is_open(struct thr_pool *pool, u64 id);
+
+/*
+ * These take the pool's locks, are durable when they return, and log why they
+ * refuse. No write to the volume may be in flight while a snapshot is taken or
+ * restored. @name may be NULL.
+ */
+int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name, u64 *id);
+int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo);
+int thr_snapshot_delete(struct thr_pool *pool, const char *spec);
+int thr_snapshot_rank(struct thr_pool *pool, const char *spec, unsigned int rank);
+int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held);
+int thr_snapshot_reset(struct thr_pool *pool, const char *spec);
+/* Returns 1, or 0 if all are held or open. */
+int thr_snapshot_evict(struct thr_pool *pool);
+/* The caller sets pin->writer. */
+int thr_snapshot_pin(struct thr_pool *pool, const char *spec, struct thr_pin *pin,
+		     struct thr_snapshot *snapshot);
+void thr_snapshot_unpin(struct thr_pins *pins, struct thr_pin *pin);
+
+#endif

@@ -1,0 +1,65 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The pool's free space. Every call needs pool->lock, and those that return
+ * an int may sleep.
+ */
+#ifndef DM_THRESHER_SPACE_H
+#define DM_THRESHER_SPACE_H
+
+#include "bitmap.h"
+
+struct thr_pool;
+
+/* Each use searches from a cursor of its own, so that like stays with like. */
+enum thr_use { THR_USE_METADATA, THR_USE_APPEND, THR_USE_REPACK, THR_USES };
+
+/* A unit is an aligned run of blocks that fits one chunk. */
+struct thr_device {
+	struct thr_disk *disk;	/* NULL if the index is unused */
+	u64 serial;
+	u64 first;		/* the first block after the fixed ones */
+	u64 blocks;
+	u64 used_blocks;
+	u64 free_units;
+	u64 ready_units;	/* free, and usable before the next checkpoint */
+	u64 cursor[THR_USES];	/* zones */
+};
+
+struct thr_space {
+	struct thr_device devices[THR_MAX_DEVICES];
+	unsigned int unit;		/* in blocks */
+	struct rb_root zones;		/* changed since the checkpoint */
+	struct list_head dirty;		/* of those, the ones not in the tree yet */
+	unsigned long nr_zones;
+	u64 fresh_blocks;		/* metadata written since the checkpoint */
+	u64 freed_blocks;		/* waiting for the next one */
+	u64 promised;			/* sectors, to the batches in flight */
+};
+
+/* Finds between @least and *@blocks contiguous blocks. Both are whole units for data. */
+int thr_space_alloc(struct thr_pool *pool, enum thr_use use, unsigned int least,
+		    unsigned int *blocks, u64 *address);
+/* Takes the blocks that the journal says were allocated. */
+int thr_space_claim(struct thr_pool *pool, u64 address, unsigned int blocks);
+/* The blocks can be allocated again after the next checkpoint. */
+int thr_space_free(struct thr_pool *pool, u64 address, unsigned int blocks);
+bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks);
+
+/* Before a checkpoint's superblock is written, and once it is durable. */
+int thr_space_save(struct thr_pool *pool);
+void thr_space_committed(struct thr_pool *pool);
+/* Forgets the tree, and with it all that was allocated. */
+void thr_space_reset(struct thr_pool *pool);
+
+/* All in sectors. */
+u64 thr_space_total(struct thr_pool *pool);
+u64 thr_space_used(struct thr_pool *pool);
+u64 thr_space_ready(struct thr_pool *pool);
+/* What metadata and background work may need. */
+u64 thr_space_reserve(struct thr_pool *pool);
+/* What is left for new writes. */
+u64 thr_space_spare(struct thr_pool *pool);
+/* The same after a checkpoint, and without regard to batches in flight. */
+u64 thr_space_left(struct thr_pool *pool);
+
+#endif
