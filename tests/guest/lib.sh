@@ -31,7 +31,9 @@ need_kernel() {
 }
 
 # make_disk SIZE [SECTOR_BYTES]: print a new zeroed disk. It is sparse, so any
-# size will do, but what is written to it takes the guest's memory.
+# size will do, but what is written to it takes the guest's memory. It is a
+# loop device, which refuses write-zeroes that may not unmap; for those, ask for
+# a virtio disk with a "# guest:" line (see run).
 make_disk() {
 	local image=$T/disk.$BASHPID.$RANDOM
 
