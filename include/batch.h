@@ -54,7 +54,8 @@ struct thr_batch {
 
 	/* While it holds writes. */
 	struct list_head list;		/* in pool->writers, under pool->map_lock */
-	unsigned int redirects;
+	bool diverts;
+	unsigned int redirects;		/* that count against the limit */
 	u64 promised;			/* sectors */
 };
 

@@ -38,6 +38,7 @@ void thr_write_read(struct thr_pool *pool, struct thr_batch *batch);
  * @sync so is all that was diverted up to now.
  */
 int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync);
+/* Also for a batch that was claimed and then given up. */
 void thr_write_end(struct thr_pool *pool, struct thr_batch *batch);
 
 /* May a discard reach this chunk? Returns 1 or 0. Needs pool->lock. */

@@ -227,7 +227,7 @@ enum thr_key_type {
 	THR_KEY_SEGMENT,	/* region, segment: struct thr_disk_segment */
 	THR_KEY_SLOTS,		/* 0, segment, slot / 32: rows */
 	THR_KEY_WINDOW,		/* 0, position / 32: rows */
-	THR_KEY_OPEN,		/* level, run: struct thr_disk_run */
+	THR_KEY_OPEN,		/* level, serial: struct thr_disk_run */
 	THR_KEY_CLOSED,		/* level, last span: struct thr_disk_run */
 	THR_KEY_SKETCH,		/* run: HyperLogLog registers of its chunks */
 	THR_KEY_FENCE,		/* run, a block's last chunk and span: pointer */

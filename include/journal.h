@@ -16,6 +16,7 @@ struct thr_journal {
 	unsigned long unflushed;	/* devices written since their last flush */
 	bool unsealed;			/* no record vouches for the last one */
 	bool owes_flush;		/* for acknowledged writes; read without a lock */
+	struct thr_extent flushes[THR_MAX_DEVICES];
 };
 
 static inline struct thr_disk_op thr_op(enum thr_op_type type, u64 first, u64 second)
@@ -37,6 +38,8 @@ static inline u64 thr_op_arg(const struct thr_disk_op *op, unsigned int index)
 /* Makes room in the record for @ops operations. */
 int thr_journal_prepare(struct thr_pool *pool, unsigned int ops);
 void thr_journal_add(struct thr_pool *pool, const struct thr_disk_op *op);
+/* Writes data that the record describes, and leaves both to a later commit. */
+int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigned int count);
 /*
  * Writes the record along with the data in @extents, which has room for one
  * more, and flushes each device that was written.

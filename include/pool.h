@@ -25,6 +25,7 @@ struct thr_config {
 	unsigned int chunk_shift;	/* in sectors */
 	enum thr_mode mode;
 	bool accept_changed_master;
+	bool read_only;			/* the disks keep writes in memory */
 	bool forget;			/* drop all snapshots, whatever the master holds */
 	struct thr_window_policy windows;
 	struct thr_pins *pins;
@@ -42,7 +43,6 @@ struct thr_pool {
 	struct mutex lock;		/* guards all below that names no other lock */
 	spinlock_t map_lock;		/* lets the fast path read the CMT and redirects */
 
-	bool open;
 	bool failed;			/* for good; read without a lock */
 	bool dirty;			/* since the checkpoint */
 	bool clean;			/* the master is at rest and fingerprinted */
@@ -72,7 +72,8 @@ struct thr_pool {
 	struct thr_part part;		/* scratch for one part */
 };
 
-#define thr_refuse(pool, error, ...) (thr_log((pool)->config.name, __VA_ARGS__), (error))
+/* Logs a cause, and gives @error. */
+#define thr_refuse(pool, error, ...) ({ thr_log((pool)->config.name, __VA_ARGS__); (error); })
 
 /* Logs and counts damage, and gives -EILSEQ. Needs pool->lock. */
 #define thr_damage(pool, ...) ({				\
@@ -82,7 +83,7 @@ struct thr_pool {
 	thr_refuse(damaged, -EILSEQ, __VA_ARGS__);		\
 })
 
-/* Stops all changes for good if @error is one, and returns it. */
+/* Stops all changes for good if @error is one, and then returns -EIO. */
 int thr_pool_fail(struct thr_pool *pool, int error, const char *doing);
 
 static inline bool thr_pool_failed(struct thr_pool *pool)
@@ -132,6 +133,13 @@ static inline u64 thr_volume_chunks(struct thr_pool *pool)
 	return thr_chunk_of(pool, pool->sectors + thr_chunk_sectors(pool) - 1);
 }
 
+/* The sectors of a chunk that are inside the volume. */
+static inline unsigned int thr_chunk_length(struct thr_pool *pool, u64 chunk)
+{
+	return min_t(u64, thr_chunk_sectors(pool),
+		     pool->sectors - thr_chunks_to_sectors(pool, chunk));
+}
+
 /* The rest may sleep, and takes the locks unless noted. */
 
 /* Touches no disk. Returns an ERR_PTR on failure. */
@@ -151,7 +159,7 @@ int thr_pool_open(struct thr_pool *pool);
 /* A clean shutdown. The master must not be written until the pool is resumed. */
 int thr_pool_pause(struct thr_pool *pool);
 int thr_pool_resume(struct thr_pool *pool);
-/* Tries to leave a failed pool's disks without snapshots. */
+/* Gives up a failed pool's snapshots. Returns 1 if its disks could not be told. */
 int thr_pool_abandon(struct thr_pool *pool);
 
 /* These two need commit_lock and lock. */
@@ -160,7 +168,7 @@ int thr_pool_checkpoint(struct thr_pool *pool);
 int thr_pool_tend(struct thr_pool *pool);
 
 /* Settings, in the words of the "set" message. */
-int thr_setting_set(struct thr_pool *pool, const char *key, const char *value);
+int thr_setting_set(struct thr_pool *pool, const char *key, const char *text);
 const char *thr_setting_name(enum thr_setting setting);
 /* The word for a setting's value, or NULL if it is a number. */
 const char *thr_setting_word(enum thr_setting setting, u64 value);

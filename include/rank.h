@@ -45,15 +45,23 @@ int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapsh
 /* The id of the last one at or before @span, or 0. */
 int thr_snapshot_newest(struct thr_pool *pool, u64 span, u64 *id);
 int thr_snapshot_newest_of_rank(struct thr_pool *pool, unsigned int rank, u64 span, u64 *id);
+int thr_snapshot_next_of_rank(struct thr_pool *pool, unsigned int rank, u64 id,
+			      struct thr_snapshot *snapshot);
+/* The id of the first one after @span, or else the id that the next will get. */
+int thr_snapshot_span_end(struct thr_pool *pool, u64 span, u64 *end);
+int thr_snapshot_by_name(struct thr_pool *pool, const char *name, struct thr_snapshot *snapshot);
 /* By id or name, as a user gives it. Logs why not. */
 int thr_snapshot_find(struct thr_pool *pool, const char *spec, struct thr_snapshot *snapshot);
-/* Would @id read this entry? It is the newest snapshot that might, or 0. */
+/* Does snapshot @id, which is 0 or not after its span, read this entry? Returns 1 or 0. */
 int thr_entry_serves(struct thr_pool *pool, const struct thr_entry *entry, u64 id);
+/* These three need pool->commit_lock too. */
+int thr_snapshot_store(struct thr_pool *pool, const struct thr_snapshot *snapshot);
 /* Follows a journal operation on snapshots, also in recovery. */
 int thr_snapshot_apply(struct thr_pool *pool, const struct thr_disk_op *op);
 /* Really deletes a hidden snapshot, if nothing depends on it any more. */
 int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id);
 
+bool thr_name_is_valid(const char *name);
 bool thr_snapshot_is_open(struct thr_pool *pool, u64 id);
 
 /*

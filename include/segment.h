@@ -60,6 +60,8 @@ int thr_segment_list(struct thr_pool *pool, const struct thr_segment *segment,
 /* Where a slot's data is, or would be appended. */
 void thr_segment_place(struct thr_pool *pool, const struct thr_segment *segment,
 		       unsigned int slot, struct thr_disk **disk, u64 *sector);
+/* How much would repacking a closed segment gain? */
+enum thr_sparse thr_segment_sparseness(struct thr_pool *pool, const struct thr_segment *segment);
 /* The blocks that so many chunks take. */
 unsigned int thr_chunks_to_blocks(struct thr_pool *pool, unsigned int chunks);
 

@@ -23,6 +23,7 @@ struct thr_device {
 	u64 free_units;
 	u64 ready_units;	/* free, and usable before the next checkpoint */
 	u64 cursor[THR_USES];	/* zones */
+	bool has_metadata;	/* for the next checkpoint to write */
 };
 
 struct thr_space {
@@ -34,6 +35,7 @@ struct thr_space {
 	u64 fresh_blocks;		/* metadata written since the checkpoint */
 	u64 freed_blocks;		/* waiting for the next one */
 	u64 promised;			/* sectors, to the batches in flight */
+	u64 wanted;			/* sectors, by the last write that lacked them */
 };
 
 /* Finds between @least and *@blocks contiguous blocks. Both are whole units for data. */
@@ -44,6 +46,8 @@ int thr_space_claim(struct thr_pool *pool, u64 address, unsigned int blocks);
 /* The blocks can be allocated again after the next checkpoint. */
 int thr_space_free(struct thr_pool *pool, u64 address, unsigned int blocks);
 bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks);
+/* The index of a disk, or of an unused device for NULL; else THR_MAX_DEVICES. */
+unsigned int thr_space_device(struct thr_pool *pool, const struct thr_disk *disk);
 
 /* Before a checkpoint's superblock is written, and once it is durable. */
 int thr_space_save(struct thr_pool *pool);

@@ -22,6 +22,7 @@ int thr_view_read(struct thr_pool *pool, struct thr_batch *batch, struct thr_vie
 
 struct thr_changes {
 	u64 since, until;
+	bool pending;		/* count redirects and restores too */
 	u64 first;		/* the chunk of bit 0 */
 	u64 next;		/* the caller's start; then U64_MAX, or where to go on */
 	DECLARE_BITMAP(changed, THR_CHANGES_STEP);

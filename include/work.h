@@ -6,8 +6,8 @@
 #ifndef DM_THRESHER_WORK_H
 #define DM_THRESHER_WORK_H
 
-#include "batch.h"
 #include "segment.h"
+#include "view.h"
 
 /* A walk over the segments that hold entries from @from to before @to. */
 struct thr_sweep {
@@ -21,11 +21,10 @@ struct thr_sweep {
 /* Under pool->work_lock. */
 struct thr_work {
 	struct thr_sweep sweep;		/* @from is 0 if there is none */
-	struct thr_part part;
+	struct thr_changes changes;
 	struct thr_batch batch;
 	u64 repack_from[THR_SPARSE_NOT];	/* those before could not be moved */
-	unsigned int clean_failures;
-	unsigned int broken;		/* the jobs that met damage */
+	unsigned int broken;		/* the jobs that failed, until that is reported */
 };
 
 enum thr_job {
@@ -42,7 +41,10 @@ enum thr_job {
  * left to do, it returns the error of a job that is stuck.
  */
 int thr_work_step(struct thr_pool *pool, unsigned int jobs);
-/* A step towards space for a write, by eviction if nothing else helps. */
+/*
+ * A step towards space for the write that lacked it, by eviction if nothing
+ * else helps. After 1 the write should be tried again; after 0 it is hopeless.
+ */
 int thr_work_make_room(struct thr_pool *pool);
 /* Makes all durable and gives freed space back, once the pool has gone idle. */
 int thr_work_rest(struct thr_pool *pool);

@@ -1,0 +1,31 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# The core: the sources that compile both in the kernel and in user space.
+thresher-core := \
+	dm-thresher-batch.c \
+	dm-thresher-bitmap.c \
+	dm-thresher-block.c \
+	dm-thresher-changes.c \
+	dm-thresher-clean.c \
+	dm-thresher-cmt.c \
+	dm-thresher-cow.c \
+	dm-thresher-cst.c \
+	dm-thresher-index.c \
+	dm-thresher-journal.c \
+	dm-thresher-levels.c \
+	dm-thresher-overlay.c \
+	dm-thresher-pool.c \
+	dm-thresher-rank.c \
+	dm-thresher-reclaim.c \
+	dm-thresher-repack.c \
+	dm-thresher-replay.c \
+	dm-thresher-row.c \
+	dm-thresher-rows.c \
+	dm-thresher-run.c \
+	dm-thresher-segment.c \
+	dm-thresher-setting.c \
+	dm-thresher-snapshot.c \
+	dm-thresher-space.c \
+	dm-thresher-super.c \
+	dm-thresher-tree.c \
+	dm-thresher-view.c \
+	dm-thresher-work.c

@@ -1,0 +1,157 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Every metadata block names its pool, its kind, its address and its
+ * generation under a checksum, so a block that is damaged, misplaced, stale or
+ * foreign is never taken for the one that was asked for.
+ */
+
+#include "pool.h"
+
+static u64 block_checksum(const void *block)
+{
+	const size_t skip = offsetof(struct thr_disk_header, uuid);
+
+	return xxh64(block + skip, THR_BLOCK_SIZE - skip, 0);
+}
+
+void thr_block_seal(void *block)
+{
+	struct thr_disk_header *header = block;
+
+	header->csum = cpu_to_le64(block_checksum(block));
+}
+
+void thr_block_stamp(struct thr_pool *pool, void *block, enum thr_kind kind, u64 address)
+{
+	struct thr_disk_header *header = block;
+
+	*header = (struct thr_disk_header){
+		.magic = cpu_to_le64(THR_MAGIC),
+		.address = cpu_to_le64(address),
+		.generation = cpu_to_le64(pool->generation),
+		.kind = cpu_to_le32(kind),
+	};
+	memcpy(header->uuid, pool->uuid, sizeof(header->uuid));
+}
+
+const char *thr_block_fault(const void *block, const u8 *uuid, enum thr_kind kind, u64 address)
+{
+	const struct thr_disk_header *header = block;
+
+	if (le64_to_cpu(header->magic) != THR_MAGIC)
+		return "no magic number";
+	if (le64_to_cpu(header->csum) != block_checksum(block))
+		return "bad checksum";
+	if (uuid && memcmp(header->uuid, uuid, sizeof(header->uuid)))
+		return "belongs to another pool";
+	if (le32_to_cpu(header->kind) != kind)
+		return "wrong kind of block";
+	if (le64_to_cpu(header->address) != address)
+		return "wrong address";
+	return NULL;
+}
+
+static struct thr_disk *disk_of(struct thr_pool *pool, u64 address)
+{
+	return pool->space.devices[thr_address_device(address)].disk;
+}
+
+int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind,
+		   const char *(*fault)(const void *block), struct thr_block *block)
+{
+	u64 number = thr_address_block(pointer.address);
+	const struct thr_disk_header *header;
+	const char *wrong = NULL;
+	struct thr_disk *disk;
+	bool *checked;
+
+	lockdep_assert_held(&pool->lock);
+	if (thr_pool_failed(pool))
+		return -EIO;
+	if (!thr_space_contains(pool, pointer.address, 1))
+		return thr_damage(pool, "metadata points outside the pool, at %#llx",
+				  pointer.address);
+
+	disk = disk_of(pool, pointer.address);
+	block->data = thr_buffer_read(disk, number, &block->buffer);
+	if (IS_ERR(block->data))
+		return thr_refuse(pool, -EIO, "cannot read block %llu of %s", number,
+				  thr_disk_name(disk));
+
+	header = block->data;
+	checked = thr_buffer_checked(block->buffer);
+	if (!*checked) {
+		/* If its last write-back was lost, this is a valid but older version. */
+		if (pointer.generation == pool->generation && thr_buffer_commit(disk)) {
+			thr_buffer_release(block->buffer);
+			return thr_pool_fail(pool, -EIO, "writing metadata");
+		}
+		wrong = thr_block_fault(header, pool->uuid, kind, pointer.address) ?: fault(header);
+		*checked = !wrong;
+	}
+	if (!wrong && (le32_to_cpu(header->kind) != kind ||
+		       le64_to_cpu(header->generation) != pointer.generation))
+		wrong = "not the version that was written last";
+	if (!wrong)
+		return 0;
+
+	thr_buffer_release(block->buffer);
+	thr_buffer_forget(disk, number);
+	return thr_damage(pool, "block %llu of %s is damaged: %s", number, thr_disk_name(disk),
+			  wrong);
+}
+
+int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer *pointer,
+		  struct thr_block *block)
+{
+	unsigned int blocks = 1;
+	u64 address;
+	int r;
+
+	r = thr_space_alloc(pool, THR_USE_METADATA, 1, &blocks, &address);
+	if (r)
+		return r;
+
+	block->data = thr_buffer_new(disk_of(pool, address), thr_address_block(address),
+				     &block->buffer);
+	if (IS_ERR(block->data))
+		return -EIO;
+
+	memset(block->data, 0, THR_BLOCK_SIZE);
+	thr_block_stamp(pool, block->data, kind, address);
+	*thr_buffer_checked(block->buffer) = true;
+	pool->space.devices[thr_address_device(address)].has_metadata = true;
+	*pointer = (struct thr_pointer){ address, pool->generation };
+	return 0;
+}
+
+void thr_block_release(struct thr_block *block, bool dirty)
+{
+	/* Only now, so that a write-back that overlapped the change is repeated. */
+	if (dirty)
+		thr_buffer_dirty(block->buffer);
+	thr_buffer_release(block->buffer);
+}
+
+void thr_block_prefetch(struct thr_pool *pool, u64 address)
+{
+	if (thr_space_contains(pool, address, 1))
+		thr_buffer_prefetch(disk_of(pool, address), thr_address_block(address));
+}
+
+int thr_disk_io(enum thr_direction direction, struct thr_disk *disk, u64 sector,
+		unsigned int sectors, void *data)
+{
+	struct thr_extent extent = {
+		.disk = disk, .sector = sector, .sectors = sectors, .data = data,
+	};
+
+	return thr_disk_transfer(direction, &extent, 1);
+}
+
+u64 thr_checksum(const void *data, size_t size)
+{
+	if (!memchr_inv(data, 0, size))
+		return THR_CSUM_ZERO;
+	return xxh64(data, size, 0) ?: THR_CSUM_ZERO + 1;
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The cleaner brings redirects and restores to the master, oldest first, as a
+ * client of the capture path. The order is: capture durable, master written,
+ * master flushed, progress durable. After a crash at any point the batch is
+ * done again, and the CMT keeps it from being captured twice.
+ *
+ * It takes the log from its old end and sorts each batch by chunk. A batch is
+ * thus one sequential read of the pool, and frees whole segments.
+ */
+
+#include "cow.h"
+#include "pool.h"
+#include "view.h"
+
+/* A redirect that is superseded in mid-batch can make one attempt fail. */
+#define ATTEMPTS 3
+
+/*
+ * The volume just before the first snapshot or restore that the cleaner may not
+ * pass. Writing that, and not each redirect in turn, lets a rewrite heal damage.
+ */
+static struct thr_view bucket_view(struct thr_pool *pool, unsigned int next_restore)
+{
+	struct thr_view view = { .snapshot = pool->cmt.clock + 1 };
+
+	if (next_restore < pool->row.nr_restores)
+		view.snapshot = min(view.snapshot, pool->row.restores[next_restore].span);
+	return view;
+}
+
+static void choose_redirects(struct thr_pool *pool, struct thr_batch *batch, struct thr_disk_op *op)
+{
+	struct thr_redirect *redirect;
+
+	thr_batch_reset(batch, bucket_view(pool, 0));
+	list_for_each_entry(redirect, &pool->row.log, list) {
+		if (redirect->span >= batch->view.snapshot || batch->count == batch->capacity)
+			break;
+		if (!thr_batch_find(batch, redirect->chunk))
+			thr_batch_insert(batch, redirect->chunk);
+		*op = thr_op(THR_OP_RETIRE, redirect->source.location, 0);
+	}
+}
+
+/* All older redirects are gone by now, so the index knows every changed chunk. */
+static int choose_restored(struct thr_pool *pool, struct thr_batch *batch, struct thr_disk_op *op)
+{
+	struct thr_changes *changes = &pool->work.changes;
+	unsigned int steps = batch->capacity, bit;
+
+	thr_batch_reset(batch, bucket_view(pool, 1));
+	changes->since = pool->row.restores[0].source;
+	changes->until = U64_MAX;
+	changes->pending = false;
+	changes->next = pool->row.restores[0].cursor;
+
+	while (changes->next != U64_MAX && batch->count < batch->capacity && steps--) {
+		int r = thr_changes_step(pool, changes);
+
+		if (r)
+			return r;
+		for_each_set_bit(bit, changes->changed, THR_CHANGES_STEP) {
+			if (changes->first + bit >= thr_volume_chunks(pool))
+				break;
+			if (batch->count == batch->capacity) {
+				changes->next = changes->first + bit;
+				break;
+			}
+			thr_batch_insert(batch, changes->first + bit);
+		}
+	}
+	*op = thr_op(THR_OP_RESTORED, changes->next, batch->count);
+	return 0;
+}
+
+/* Fills @batch, and @op with what to record once that is in the master. */
+static int choose(struct thr_pool *pool, struct thr_batch *batch, struct thr_disk_op *op)
+{
+	struct thr_row *row = &pool->row;
+	unsigned int i;
+	int r = 0;
+
+	if (row->nr_restores && row->restores[0].span == thr_row_oldest(pool))
+		r = choose_restored(pool, batch, op);
+	else
+		choose_redirects(pool, batch, op);
+
+	batch->diverts = false;
+	for (i = 0; r >= 0 && i < batch->count; i++) {
+		struct thr_item *item = &batch->items[i];
+
+		r = thr_cmt_owes(pool, item->entry.chunk);
+		item->action = r ? THR_CAPTURE : THR_PASS;
+		item->to = thr_chunk_length(pool, item->entry.chunk);
+	}
+	return min(r, 0);
+}
+
+static int capture(struct thr_pool *pool, struct thr_batch *batch)
+{
+	unsigned int i;
+	int r;
+
+	thr_write_read(pool, batch);
+	r = thr_write_commit(pool, batch, false);
+	for (i = 0; !r && i < batch->count; i++) {
+		batch->items[i].action = THR_PASS;
+		r = batch->items[i].error;
+	}
+	return r;
+}
+
+static int write_master(struct thr_pool *pool, struct thr_batch *batch)
+{
+	unsigned int i;
+
+	for (i = 0; i < batch->count; i++)
+		thr_batch_queue_master(pool, batch, &batch->items[i]);
+	return thr_batch_transfer(batch, THR_WRITE) ?: thr_disk_flush(pool->config.master);
+}
+
+static int clean_batch(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_disk_op op = {};
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = thr_master_is_complete(pool) ? 0 : choose(pool, batch, &op);
+	thr_pool_unlock_all(pool);
+	if (r || !op.type)
+		return r;
+
+	r = capture(pool, batch) ?: thr_view_fetch(pool, batch) ?: write_master(pool, batch);
+	if (r)
+		return r;
+
+	thr_pool_lock_all(pool);
+	r = thr_journal_perform(pool, &op);
+	thr_pool_unlock_all(pool);
+	return r ?: 1;
+}
+
+int thr_clean_step(struct thr_pool *pool, struct thr_batch *batch)
+{
+	unsigned int attempts = ATTEMPTS;
+	int r;
+
+	if (thr_master_is_complete(pool))
+		return 0;
+	do {
+		r = thr_pool_failed(pool) ? -EIO : clean_batch(pool, batch);
+	} while (r < 0 && --attempts);
+
+	if (r < 0)
+		return thr_refuse(pool, -EIO, "cannot bring the master up to date");
+	return r;
+}

@@ -1,0 +1,351 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The write path: decides what each chunk of a write needs, and stores it.
+ *
+ * A capture is durable before the write that owes it is released, and becomes
+ * known to the index, the CST and the CMT only then. New data that is diverted
+ * is acknowledged once written, and becomes durable with the next record.
+ */
+
+#include "cow.h"
+#include "pool.h"
+#include "view.h"
+
+/* What one write adds to a batch, by chunk from its first. */
+struct plan {
+	u64 first;
+	unsigned int chunks;
+	DECLARE_BITMAP(owed, THR_BATCH_ITEMS);		/* to be captured or diverted */
+	DECLARE_BITMAP(diverted, THR_BATCH_ITEMS);	/* with no choice */
+	bool divert_owed;
+	unsigned int redirects;		/* that count against the limit */
+	u64 sectors;			/* of the pool */
+};
+
+static bool is_claimed(struct thr_pool *pool, u64 overlay, u64 first, u64 last, bool diverted)
+{
+	struct thr_batch *batch;
+
+	list_for_each_entry(batch, &pool->writers, list) {
+		unsigned int i;
+
+		if (batch->view.overlay != overlay || (diverted && !batch->diverts))
+			continue;
+		i = thr_batch_search(batch, first);
+		if (i < batch->count && batch->items[i].entry.chunk <= last)
+			return true;
+	}
+	return false;
+}
+
+bool thr_write_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors)
+{
+	u64 first = thr_chunk_of(pool, sector), last = thr_chunk_of(pool, sector + sectors - 1);
+
+	/* A redirect on its way would hide this write, should its chunk have ceased to owe. */
+	return thr_cmt_settled(pool, first, last) && !thr_redirect_within(pool, first, last) &&
+	       !is_claimed(pool, 0, first, last, true);
+}
+
+int thr_write_may_discard(struct thr_pool *pool, u64 chunk)
+{
+	int r;
+
+	if (pool->cmt.behind || thr_redirect_within(pool, chunk, chunk) ||
+	    is_claimed(pool, 0, chunk, chunk, false))
+		return 0;
+	r = thr_cmt_owes(pool, chunk);
+	return r < 0 ? r : !r;
+}
+
+void thr_write_begin(struct thr_pool *pool, struct thr_batch *batch, struct thr_view view)
+{
+	lockdep_assert_held(&pool->lock);
+	thr_batch_reset(batch, view);
+	batch->diverts = false;
+	batch->redirects = 0;
+	batch->promised = 0;
+}
+
+static int sort_chunks(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
+{
+	unsigned int i;
+
+	for (i = 0; i < plan->chunks; i++) {
+		u64 chunk = plan->first + i;
+		int r;
+
+		if (thr_batch_find(batch, chunk))
+			continue;
+		if (batch->view.overlay || pool->cmt.behind ||
+		    thr_redirect_within(pool, chunk, chunk)) {
+			__set_bit(i, plan->diverted);
+			continue;
+		}
+		r = thr_cmt_owes(pool, chunk);
+		if (r < 0)
+			return -EIO;
+		__assign_bit(i, plan->owed, r);
+	}
+	return 0;
+}
+
+static bool backlog_has_room(struct thr_pool *pool, unsigned int redirects)
+{
+	u64 backlog = pool->row.count + pool->row.promised;
+
+	/* However low the limit, one write gets through. */
+	return !backlog || thr_chunks_to_sectors(pool, backlog + redirects) <= thr_row_limit(pool);
+}
+
+/* Chooses between capture and redirect, and says whether the write can go now. */
+static int admit(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
+{
+	unsigned int owed = bitmap_weight(plan->owed, plan->chunks);
+	unsigned int diverted = bitmap_weight(plan->diverted, plan->chunks);
+	enum thr_mode mode = pool->row.draining ? THR_MODE_COW : pool->config.mode;
+	u64 spare;
+
+	if (!owed && !diverted)
+		return 0;
+	if (thr_pool_failed(pool))
+		return -EIO;
+	if (batch->count + owed + diverted > batch->capacity)
+		return -E2BIG;
+
+	/* A redirect takes its own slot, and later one for the capture. */
+	spare = thr_space_spare(pool);
+	plan->sectors = thr_chunks_to_sectors(pool, owed + 2 * diverted);
+	if (batch->view.overlay) {
+		plan->sectors /= 2;
+	} else if (pool->cmt.behind) {
+		plan->redirects = diverted;
+		if (!backlog_has_room(pool, diverted))
+			return -EAGAIN;
+	} else if (diverted && pool->row.draining) {
+		return -EAGAIN;
+	} else if (owed && mode != THR_MODE_COW &&
+		   plan->sectors + thr_chunks_to_sectors(pool, owed) <= spare) {
+		plan->divert_owed = backlog_has_room(pool, owed);
+		if (!plan->divert_owed && mode == THR_MODE_ROW)
+			return -EAGAIN;
+	}
+	if (plan->divert_owed) {
+		plan->redirects = owed;
+		plan->sectors += thr_chunks_to_sectors(pool, owed);
+	}
+
+	if (plan->sectors <= spare)
+		return 0;
+	if (pool->space.promised)
+		return -EBUSY;
+	pool->space.wanted = max(pool->space.wanted, plan->sectors);
+	return -ENOSPC;
+}
+
+int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
+		   unsigned int sectors)
+{
+	u64 end = sector + sectors, last = thr_chunk_of(pool, end - 1);
+	struct plan plan = { .first = thr_chunk_of(pool, sector) };
+	unsigned int i;
+	int r;
+
+	lockdep_assert_held(&pool->lock);
+	plan.chunks = last - plan.first + 1;
+	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
+		return -EBUSY;
+	r = sort_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
+	if (r)
+		return r;
+
+	batch->promised += plan.sectors;
+	pool->space.promised += plan.sectors;
+	batch->redirects += plan.redirects;
+	pool->row.promised += plan.redirects;
+
+	for (i = 0; i < plan.chunks; i++) {
+		u64 start = thr_chunks_to_sectors(pool, plan.first + i);
+		bool owed = test_bit(i, plan.owed);
+		struct thr_item *item;
+
+		if (!owed && !test_bit(i, plan.diverted))
+			continue;
+		item = thr_batch_insert(batch, plan.first + i);
+		item->action = owed && !plan.divert_owed ? THR_CAPTURE : THR_DIVERT;
+		item->to = thr_chunk_length(pool, plan.first + i);
+		if (item->action == THR_CAPTURE)
+			continue;
+		batch->diverts = true;
+		/* Only a partial write has to be merged with what is there. */
+		if (sector <= start && start + item->to <= end)
+			item->to = 0;
+	}
+	return 0;
+}
+
+void thr_write_claim(struct thr_pool *pool, struct thr_batch *batch)
+{
+	spin_lock(&pool->map_lock);
+	list_add(&batch->list, &pool->writers);
+	spin_unlock(&pool->map_lock);
+}
+
+void thr_write_read(struct thr_pool *pool, struct thr_batch *batch)
+{
+	unsigned int i;
+
+	thr_batch_assign(pool, batch);
+	for (i = 0; i < batch->count; i++)
+		if (batch->items[i].action == THR_CAPTURE)
+			thr_batch_queue_master(pool, batch, &batch->items[i]);
+	thr_batch_transfer(batch, THR_READ);
+	if (batch->diverts)
+		thr_view_fetch(pool, batch);
+}
+
+/* Opens a region's next segment, with @left chunks still to store. */
+static int open_segment(struct thr_pool *pool, unsigned int region, bool data, unsigned int left)
+{
+	u64 id = (pool->counters[THR_LAST_SEGMENT] + 1) << THR_REGION_BITS | region;
+	unsigned int unit = pool->space.unit, blocks = 0;
+	struct thr_disk_op op;
+	u64 start = 0;
+
+	if (data && thr_region_unused(pool, region) < unit) {
+		/* A nearly full pool cannot let each region sit on a whole zone. */
+		u64 wish = max_t(u64, thr_chunks_to_blocks(pool, left),
+				 thr_space_spare(pool) >> (THR_BLOCK_SHIFT + 2));
+		int r;
+
+		blocks = round_down(min_t(u64, wish, THR_ZONE_BLOCKS), unit);
+		r = thr_space_alloc(pool, THR_USE_APPEND, unit, &blocks, &start);
+		if (r)
+			return r;
+	}
+
+	op = thr_op(THR_OP_SEGMENT, id, start);
+	op.arg[2] = cpu_to_le64(blocks);
+	thr_journal_add(pool, &op);
+	return thr_region_open(pool, id, start, blocks);
+}
+
+static int append_item(struct thr_pool *pool, struct thr_batch *batch, struct thr_item *item,
+		       unsigned int left)
+{
+	struct thr_segment *open = &pool->regions[item->region].open;
+	struct thr_entry *entry = &item->entry;
+	bool data = entry->csum != THR_CSUM_ZERO;
+	struct thr_disk_op op;
+	int r;
+
+	if (!thr_region_has_room(pool, item->region, data)) {
+		r = open_segment(pool, item->region, data, left);
+		if (r)
+			return r;
+	}
+	if (data) {
+		thr_segment_place(pool, open, open->slots, &item->disk, &item->sector);
+		thr_batch_queue_slot(pool, batch, item);
+	}
+
+	op = thr_op(THR_OP_APPEND, entry->chunk, entry->span);
+	op.region = item->region;
+	op.slot = cpu_to_le32(open->slots);
+	op.arg[2] = cpu_to_le64(entry->floor);
+	op.arg[3] = cpu_to_le64(entry->keeper);
+	op.arg[4] = cpu_to_le64(entry->csum);
+	thr_journal_add(pool, &op);
+	return thr_region_append(pool, item->region, entry);
+}
+
+/* Chooses each item's region, as of now: snapshots may have gone since the plan. */
+static void file_items(struct thr_pool *pool, struct thr_batch *batch, unsigned int *chunks)
+{
+	struct thr_item *item;
+
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (item->action == THR_CAPTURE) {
+			int r = thr_cmt_classify(pool, &item->entry, &item->region);
+
+			if (r < 0)
+				item->error = -EIO;
+			if (r <= 0)
+				item->action = THR_PASS;
+		} else if (item->action == THR_DIVERT) {
+			item->region = batch->view.overlay ? THR_REGION_OVERLAY : THR_REGION_REDIRECT;
+			item->entry.span = batch->view.overlay ?: pool->counters[THR_LAST_SNAPSHOT];
+		}
+		if (item->action != THR_PASS)
+			chunks[item->region] += item->entry.csum != THR_CSUM_ZERO;
+	}
+}
+
+static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	unsigned int chunks[THR_REGIONS] = {}, count;
+	bool stored = false;
+	int r;
+
+	r = thr_journal_prepare(pool, 2 * batch->count);
+	if (r)
+		return r;
+
+	file_items(pool, batch, chunks);
+	for (item = batch->items; !r && item < end; item++) {
+		if (item->action == THR_PASS)
+			continue;
+		r = append_item(pool, batch, item, chunks[item->region]);
+		chunks[item->region] -= item->entry.csum != THR_CSUM_ZERO;
+		sync |= item->action == THR_CAPTURE;
+		stored = true;
+	}
+	if (r || !stored)
+		return r ?: sync ? thr_journal_sync(pool) : 0;
+
+	count = thr_batch_extents(batch);
+	if (sync)
+		r = thr_journal_commit(pool, batch->extents, count);
+	else
+		r = thr_journal_defer(pool, batch->extents, count);
+
+	for (item = batch->items; !r && item < end; item++)
+		if (item->action != THR_PASS)
+			r = thr_entry_publish(pool, item->region, &item->entry);
+	return r;
+}
+
+int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
+{
+	struct thr_item *item;
+	bool any = false;
+	int r;
+
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (item->error)
+			item->action = THR_PASS;
+		if (item->action == THR_PASS)
+			continue;
+		item->entry.csum = thr_checksum(item->data, thr_chunk_size(pool));
+		any = true;
+	}
+	if (!any && !(sync && READ_ONCE(pool->journal.owes_flush)))
+		return 0;
+
+	thr_pool_lock_all(pool);
+	r = thr_pool_fail(pool, store(pool, batch, sync), "storing chunks");
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+void thr_write_end(struct thr_pool *pool, struct thr_batch *batch)
+{
+	mutex_lock(&pool->lock);
+	pool->space.promised -= batch->promised;
+	pool->row.promised -= batch->redirects;
+	spin_lock(&pool->map_lock);
+	list_del_init(&batch->list);
+	spin_unlock(&pool->map_lock);
+	mutex_unlock(&pool->lock);
+}

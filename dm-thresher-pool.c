@@ -1,0 +1,363 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * A pool's life: examining, opening, checkpoints, pausing and failing.
+ *
+ * The disks hold a checkpoint and a journal of what users did since. Nothing
+ * that the checkpoint refers to is overwritten before the next one is durable.
+ */
+
+#include "super.h"
+
+/* Bounds the memory for changed zones, and the work of a checkpoint. */
+#define MAX_CHANGED_ZONES	4096
+#define MAX_FRESH_BLOCKS	4096
+
+struct thr_pool *thr_pool_create(const struct thr_config *config)
+{
+	struct thr_pool *pool = kvzalloc(sizeof(*pool), GFP_KERNEL);
+
+	if (!pool)
+		return ERR_PTR(-ENOMEM);
+	pool->config = *config;
+	mutex_init(&pool->work_lock);
+	mutex_init(&pool->commit_lock);
+	mutex_init(&pool->lock);
+	spin_lock_init(&pool->map_lock);
+	INIT_LIST_HEAD(&pool->writers);
+	INIT_LIST_HEAD(&pool->space.dirty);
+	INIT_LIST_HEAD(&pool->row.log);
+	pool->space.unit = thr_chunks_to_blocks(pool, 1);
+
+	pool->block = kmalloc(THR_BLOCK_SIZE, GFP_KERNEL);
+	pool->journal.record = kvcalloc(THR_MAX_RECORD_BLOCKS, THR_BLOCK_SIZE, GFP_KERNEL);
+	pool->index = thr_index_create(&config->windows);
+	if (pool->block && pool->journal.record && pool->index &&
+	    !thr_batch_init(&pool->work.batch, config->chunk_shift, THR_BATCH_SECTORS))
+		return pool;
+	thr_pool_destroy(pool);
+	return ERR_PTR(-ENOMEM);
+}
+
+void thr_pool_destroy(struct thr_pool *pool)
+{
+	thr_row_destroy(pool);
+	thr_cmt_shrink(pool, ULONG_MAX);
+	thr_cst_shrink(pool, ULONG_MAX);
+	thr_space_reset(pool);
+	thr_batch_destroy(&pool->work.batch);
+	thr_index_destroy(pool->index);
+	kvfree(pool->journal.record);
+	kfree(pool->block);
+	mutex_destroy(&pool->lock);
+	mutex_destroy(&pool->commit_lock);
+	mutex_destroy(&pool->work_lock);
+	kvfree(pool);
+}
+
+int thr_pool_fail(struct thr_pool *pool, int error, const char *doing)
+{
+	if (error && !thr_pool_failed(pool)) {
+		thr_log(pool->config.name, "the pool has failed: error %d while %s", error, doing);
+		WRITE_ONCE(pool->failed, true);
+	}
+	/* Not the cause's own number, which callers might take for an answer. */
+	return error ? -EIO : 0;
+}
+
+/* Returns 1 if the pool's snapshots are to be dropped. */
+static int check_fingerprint(struct thr_pool *pool)
+{
+	const char *name = thr_disk_name(pool->config.master);
+	u64 fingerprint;
+	int r;
+
+	if (pool->config.forget)
+		return 1;
+	if (!pool->clean)
+		return 0;
+	r = thr_fingerprint(pool, &fingerprint);
+	if (r || fingerprint == pool->fingerprint)
+		return r;
+
+	if (pool->regions[THR_REGION_REDIRECT].live || pool->row.nr_restores)
+		return thr_refuse(pool, -ESTALE,
+				  "%s is the wrong master or has changed, and redirects remain in the pool",
+				  name);
+	if (!pool->config.accept_changed_master)
+		return thr_refuse(pool, -ESTALE,
+				  "%s is the wrong master or has changed; accept_changed_master drops all snapshots",
+				  name);
+	return 1;
+}
+
+int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live)
+{
+	int r;
+
+	if (!live) {
+		r = thr_super_load(pool);
+		return r || !pool->generation ? r : min(check_fingerprint(pool), 0);
+	}
+
+	/* No checkpoint may rewrite the superblocks under this. */
+	mutex_lock(&live->commit_lock);
+	r = thr_super_load(pool);
+	mutex_unlock(&live->commit_lock);
+	if (!r && (!pool->generation || memcmp(pool->uuid, live->uuid, sizeof(pool->uuid))))
+		return thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
+	return r;
+}
+
+/* Forgets all that the pool holds. Only a superblock is needed to record it. */
+static void wipe(struct thr_pool *pool)
+{
+	thr_space_reset(pool);
+	memset(pool->regions, 0, sizeof(pool->regions));
+	pool->counters[THR_SNAPSHOTS] = 0;
+	pool->counters[THR_RUN_BLOCKS] = 0;
+	pool->counters[THR_RUN_ENTRIES] = 0;
+	pool->row.nr_restores = 0;
+	pool->clean = false;
+}
+
+static int load_tables(struct thr_pool *pool)
+{
+	unsigned int i;
+	int r = 0;
+
+	for (i = 0; !r && i < THR_REGIONS; i++)
+		r = thr_region_load(pool, i, pool->regions[i].open.id);
+	return r ?: thr_index_load(pool) ?: thr_row_load(pool);
+}
+
+static int recover(struct thr_pool *pool, bool drop_snapshots)
+{
+	unsigned int i;
+
+	/* What was just read may be in a disk's cache only, and so may be what is read next. */
+	for (i = 0; i < pool->config.nr_disks; i++)
+		if (thr_disk_flush(pool->config.disks[i]))
+			return thr_refuse(pool, -EIO, "cannot flush %s",
+					  thr_disk_name(pool->config.disks[i]));
+	if (thr_disk_flush(pool->config.master))
+		return thr_refuse(pool, -EIO, "cannot flush the master");
+
+	if (drop_snapshots) {
+		thr_log(pool->config.name, "dropping all snapshots");
+		/* The journal is not read, and may have given out this many ids. */
+		pool->counters[THR_LAST_SNAPSHOT] += pool->clean ? 0 : pool->journal.size;
+		wipe(pool);
+		if (thr_super_write(pool))
+			return thr_refuse(pool, -EIO, "cannot write the superblock");
+		thr_space_committed(pool);
+		return 0;
+	}
+	return load_tables(pool) ?: thr_journal_replay(pool, pool->clean);
+}
+
+static int load(struct thr_pool *pool)
+{
+	int r = thr_super_load(pool);
+
+	if (r)
+		return r;
+	if (!pool->generation) {
+		r = thr_super_format(pool);
+		return r ? thr_refuse(pool, r, "cannot format the pool") : 0;
+	}
+	r = check_fingerprint(pool);
+	return r < 0 ? r : recover(pool, r);
+}
+
+/* A pending last partial chunk is padded with zeroes, which must not reach the new sectors. */
+static int grow_volume(struct thr_pool *pool)
+{
+	u64 last = thr_volume_chunks(pool) - 1;
+	int r = 0;
+
+	while (r >= 0 && thr_chunk_length(pool, last) < thr_chunk_sectors(pool) &&
+	       !thr_read_is_direct(pool, pool->sectors - 1, 1))
+		r = thr_clean_step(pool, &pool->work.batch);
+	if (r < 0)
+		return r;
+
+	thr_pool_lock_all(pool);
+	pool->sectors = pool->config.sectors;
+	r = thr_pool_checkpoint(pool);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+int thr_pool_open(struct thr_pool *pool)
+{
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = load(pool);
+	pool->clean = false;
+	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);
+	r = r ?: thr_super_extend(pool) ?: thr_cmt_update(pool) ?: thr_pool_checkpoint(pool);
+	thr_pool_unlock_all(pool);
+
+	if (!r && pool->config.sectors > pool->sectors)
+		r = grow_volume(pool);
+	return r;
+}
+
+static int write_metadata(struct thr_pool *pool)
+{
+	unsigned int i;
+	int r = 0;
+
+	for (i = 0; !r && i < THR_REGIONS; i++)
+		r = thr_region_save(pool, i);
+	r = r ?: thr_index_save(pool) ?: thr_space_save(pool);
+
+	for (i = 0; !r && i < THR_MAX_DEVICES; i++) {
+		struct thr_device *device = &pool->space.devices[i];
+
+		if (device->disk && (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
+			r = thr_buffer_commit(device->disk);
+		device->has_metadata = false;
+	}
+	return r;
+}
+
+int thr_pool_checkpoint(struct thr_pool *pool)
+{
+	struct thr_journal *journal = &pool->journal;
+	int r;
+
+	lockdep_assert_held(&pool->commit_lock);
+	lockdep_assert_held(&pool->lock);
+	if (thr_pool_failed(pool))
+		return -EIO;
+	r = write_metadata(pool) ?: thr_super_write(pool);
+	if (r)
+		return thr_pool_fail(pool, r, "taking a checkpoint");
+
+	thr_space_committed(pool);
+	journal->position = 0;
+	journal->blocks = 0;
+	journal->unflushed = 0;
+	journal->unsealed = false;
+	WRITE_ONCE(journal->owes_flush, false);
+	pool->dirty = false;
+	return 0;
+}
+
+int thr_pool_tend(struct thr_pool *pool)
+{
+	struct thr_space *space = &pool->space;
+	u64 reserve;
+
+	if (thr_pool_failed(pool))
+		return -EIO;
+	if (!space->fresh_blocks && !space->freed_blocks && space->nr_zones < MAX_CHANGED_ZONES)
+		return 0;
+
+	/* Moved nodes and freed extents must not use up the reserve while they wait. */
+	reserve = thr_space_reserve(pool);
+	if (space->fresh_blocks >= min_t(u64, MAX_FRESH_BLOCKS, reserve >> (THR_BLOCK_SHIFT + 2)) ||
+	    space->nr_zones >= MAX_CHANGED_ZONES ||
+	    (space->freed_blocks << THR_BLOCK_SHIFT > reserve / 8 &&
+	     thr_space_ready(pool) < reserve - reserve / 8 + space->promised +
+				     thr_chunks_to_sectors(pool, thr_row_backlog(pool))))
+		return thr_pool_checkpoint(pool);
+	return 0;
+}
+
+int thr_pool_pause(struct thr_pool *pool)
+{
+	int r;
+
+	mutex_lock(&pool->work_lock);
+	thr_pool_lock_all(pool);
+	/* A master that cannot be read leaves the pool as after a crash, and no worse. */
+	pool->clean = !thr_pool_failed(pool) && !thr_disk_flush(pool->config.master) &&
+		      !thr_fingerprint(pool, &pool->fingerprint);
+	r = thr_pool_checkpoint(pool);
+	thr_pool_unlock_all(pool);
+	mutex_unlock(&pool->work_lock);
+	return r;
+}
+
+int thr_pool_resume(struct thr_pool *pool)
+{
+	int r = 0;
+
+	thr_pool_lock_all(pool);
+	if (pool->clean) {
+		pool->clean = false;
+		r = thr_pool_checkpoint(pool);
+	}
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+static int abandon(struct thr_pool *pool)
+{
+	if (!thr_pool_failed(pool))
+		return thr_refuse(pool, -EINVAL, "the pool has not failed; delete snapshots instead");
+	if (!thr_master_is_complete(pool))
+		return thr_refuse(pool, -EBUSY, "cannot abandon the pool: redirects remain in it");
+
+	thr_cmt_shrink(pool, ULONG_MAX);
+	spin_lock(&pool->map_lock);
+	pool->cmt.count = 0;
+	pool->cmt.behind = false;
+	spin_unlock(&pool->map_lock);
+	WRITE_ONCE(pool->journal.owes_flush, false);
+	wipe(pool);
+	return thr_super_write(pool) ? 1 : 0;
+}
+
+int thr_pool_abandon(struct thr_pool *pool)
+{
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = abandon(pool);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+static u64 cache_bytes(struct thr_pool *pool)
+{
+	return thr_cmt_pieces(pool) * (u64)sizeof(struct thr_piece) +
+	       pool->cst.count * (u64)THR_CST_PAGE_SIZE;
+}
+
+u64 thr_pool_memory(struct thr_pool *pool)
+{
+	/* The slabs that redirects and zones come from. */
+	const u64 redirect = 96, zone = 128;
+
+	return sizeof(*pool) + (u64)(THR_MAX_RECORD_BLOCKS + 1) * THR_BLOCK_SIZE +
+	       pool->work.batch.memory + thr_index_memory(pool->index) + cache_bytes(pool) +
+	       pool->row.count * redirect + pool->space.nr_zones * zone;
+}
+
+unsigned long thr_pool_cached(struct thr_pool *pool)
+{
+	unsigned long kib;
+
+	if (!mutex_trylock(&pool->lock))
+		return 0;
+	kib = cache_bytes(pool) / 1024;
+	mutex_unlock(&pool->lock);
+	return kib;
+}
+
+unsigned long thr_pool_shrink(struct thr_pool *pool, unsigned long kib)
+{
+	const unsigned long page = THR_CST_PAGE_SIZE / 1024, per_kib = 1024 / sizeof(struct thr_piece);
+	unsigned long freed;
+
+	if (!mutex_trylock(&pool->lock))
+		return 0;
+	freed = thr_cst_shrink(pool, kib / page) * page;
+	freed += thr_cmt_shrink(pool, min(kib - freed, ULONG_MAX / per_kib) * per_kib) / per_kib;
+	mutex_unlock(&pool->lock);
+	return freed;
+}

@@ -1,0 +1,279 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The redirect log and the list of restores: what the volume holds and the
+ * master does not yet.
+ *
+ * Redirects are the live slots of their region, whose segments list them, so
+ * the map here is rebuilt at activation. row_limit bounds it. The log's order
+ * is that of the spans, so each bucket is one stretch of it.
+ */
+
+#include "pool.h"
+
+#define DEFAULT_LIMIT (1ULL << (30 - THR_SECTOR_SHIFT))
+
+static struct thr_redirect *redirect_of(const struct rb_node *node)
+{
+	return node ? rb_entry(node, struct thr_redirect, node) : NULL;
+}
+
+struct thr_redirect *thr_redirect_first(struct thr_pool *pool, u64 chunk)
+{
+	struct rb_node *node = pool->row.redirects.rb_node, *found = NULL;
+
+	while (node) {
+		if (redirect_of(node)->chunk < chunk) {
+			node = node->rb_right;
+		} else {
+			found = node;
+			node = node->rb_left;
+		}
+	}
+	return redirect_of(found);
+}
+
+struct thr_redirect *thr_redirect_next(struct thr_redirect *redirect)
+{
+	return redirect_of(rb_next(&redirect->node));
+}
+
+struct thr_redirect *thr_redirect_find(struct thr_pool *pool, u64 chunk, u64 snapshot)
+{
+	struct rb_node *node = pool->row.redirects.rb_node;
+	struct thr_redirect *found = NULL;
+
+	while (node) {
+		struct thr_redirect *redirect = redirect_of(node);
+
+		if (redirect->chunk < chunk ||
+		    (redirect->chunk == chunk && redirect->span < snapshot)) {
+			found = redirect;
+			node = node->rb_right;
+		} else {
+			node = node->rb_left;
+		}
+	}
+	return found && found->chunk == chunk ? found : NULL;
+}
+
+bool thr_redirect_within(struct thr_pool *pool, u64 first, u64 last)
+{
+	struct thr_redirect *redirect = thr_redirect_first(pool, first);
+
+	return redirect && redirect->chunk <= last;
+}
+
+/* A new redirect goes after the others of its chunk. */
+static bool redirect_less(struct rb_node *one, const struct rb_node *other)
+{
+	return redirect_of(one)->chunk < redirect_of(other)->chunk;
+}
+
+static void insert(struct thr_pool *pool, const struct thr_entry *entry)
+{
+	/* The write is on disk, and cannot be taken back. */
+	struct thr_redirect *redirect = kmalloc(sizeof(*redirect), GFP_NOIO | __GFP_NOFAIL);
+
+	redirect->chunk = entry->chunk;
+	redirect->span = entry->span;
+	redirect->source = (struct thr_source){ entry->location, entry->csum };
+	list_add_tail(&redirect->list, &pool->row.log);
+
+	spin_lock(&pool->map_lock);
+	rb_add(&redirect->node, &pool->row.redirects, redirect_less);
+	WRITE_ONCE(pool->row.count, pool->row.count + 1);
+	spin_unlock(&pool->map_lock);
+}
+
+static void forget(struct thr_pool *pool, struct thr_redirect *redirect)
+{
+	spin_lock(&pool->map_lock);
+	rb_erase(&redirect->node, &pool->row.redirects);
+	WRITE_ONCE(pool->row.count, pool->row.count - 1);
+	spin_unlock(&pool->map_lock);
+	list_del(&redirect->list);
+	kfree(redirect);
+}
+
+static struct thr_redirect *oldest(struct thr_pool *pool)
+{
+	return list_first_entry_or_null(&pool->row.log, struct thr_redirect, list);
+}
+
+int thr_redirect_add(struct thr_pool *pool, const struct thr_entry *entry)
+{
+	struct thr_redirect *old = thr_redirect_find(pool, entry->chunk, THR_VOLUME);
+	u64 between = 0, location;
+	int r = 0;
+
+	if (old && old->span != entry->span)
+		r = thr_snapshot_newest(pool, entry->span, &between);
+	if (r)
+		return r;
+	insert(pool, entry);
+	if (!old || between > old->span)
+		return 0;
+
+	/* Its space is reused only after a checkpoint, which makes the new one durable. */
+	location = old->source.location;
+	forget(pool, old);
+	return thr_slot_kill(pool, location);
+}
+
+int thr_redirect_retire(struct thr_pool *pool, u64 location)
+{
+	struct thr_redirect *redirect = oldest(pool);
+	int r = 0;
+
+	while (!r && redirect && redirect->source.location <= location) {
+		u64 id = thr_location_segment(redirect->source.location);
+		struct thr_mask slots = {};
+
+		do {
+			__set_bit(thr_location_slot(redirect->source.location), slots.bits);
+			forget(pool, redirect);
+			redirect = oldest(pool);
+		} while (redirect && redirect->source.location <= location &&
+			 thr_location_segment(redirect->source.location) == id);
+		r = thr_segment_kill(pool, id, &slots);
+	}
+	return r;
+}
+
+static void set_restores(struct thr_pool *pool, unsigned int count)
+{
+	spin_lock(&pool->map_lock);
+	WRITE_ONCE(pool->row.nr_restores, count);
+	spin_unlock(&pool->map_lock);
+}
+
+int thr_restore_begin(struct thr_pool *pool, u64 source, u64 span, u64 chunks)
+{
+	struct thr_row *row = &pool->row;
+
+	if (row->nr_restores == THR_MAX_RESTORES || source >= span ||
+	    span > pool->counters[THR_LAST_SNAPSHOT] || chunks > thr_volume_chunks(pool) ||
+	    (row->nr_restores && span <= row->restores[row->nr_restores - 1].span))
+		return thr_damage(pool, "the restore of snapshot %llu is malformed", source);
+	row->restores[row->nr_restores] = (struct thr_restore){ source, span, 0, chunks };
+	set_restores(pool, row->nr_restores + 1);
+	return 0;
+}
+
+int thr_restore_advance(struct thr_pool *pool, u64 cursor, u64 chunks)
+{
+	struct thr_row *row = &pool->row;
+	struct thr_restore *restore = row->restores;
+	u64 source = restore->source;
+
+	if (!row->nr_restores || (cursor != U64_MAX && cursor > thr_volume_chunks(pool)))
+		return thr_damage(pool, "the journal advances a restore that cannot be");
+	restore->cursor = cursor;
+	restore->chunks -= min(chunks, restore->chunks);
+	if (cursor != U64_MAX)
+		return 0;
+
+	memmove(restore, restore + 1, (row->nr_restores - 1) * sizeof(*restore));
+	set_restores(pool, row->nr_restores - 1);
+	return thr_snapshot_drop_hidden(pool, source);
+}
+
+bool thr_restore_needs(struct thr_pool *pool, u64 snapshot)
+{
+	unsigned int i;
+
+	for (i = 0; i < pool->row.nr_restores; i++)
+		if (pool->row.restores[i].source == snapshot)
+			return true;
+	return false;
+}
+
+static int load_segment(struct thr_pool *pool, const struct thr_segment *segment, u64 *span)
+{
+	struct thr_part *part = &pool->part;
+	unsigned int index, i;
+
+	for (index = 0; index < thr_segment_parts(segment); index++) {
+		int r = thr_segment_list(pool, segment, index, part);
+
+		if (r)
+			return r;
+		for (i = 0; i < part->count; *span = part->entries[i++].span) {
+			const struct thr_entry *entry = &part->entries[i];
+
+			if (entry->chunk >= thr_volume_chunks(pool) || entry->span < *span ||
+			    entry->span > pool->counters[THR_LAST_SNAPSHOT])
+				return thr_damage(pool, "a redirect in segment %#llx is malformed",
+						  segment->id);
+			insert(pool, entry);
+		}
+	}
+	return 0;
+}
+
+int thr_row_load(struct thr_pool *pool)
+{
+	struct thr_segment segment = {};
+	u64 span = 0;
+	int r;
+
+	do {
+		r = thr_segment_next(pool, THR_REGION_REDIRECT, segment.id + 1, &segment) ?:
+		    load_segment(pool, &segment, &span);
+	} while (!r);
+
+	if (r == -ENOENT && pool->row.count != pool->regions[THR_REGION_REDIRECT].live)
+		return thr_damage(pool, "the redirect log has %lu chunks instead of %llu",
+				  pool->row.count, pool->regions[THR_REGION_REDIRECT].live);
+	return r == -ENOENT ? 0 : r;
+}
+
+void thr_row_destroy(struct thr_pool *pool)
+{
+	while (oldest(pool)) {
+		forget(pool, oldest(pool));
+		cond_resched();
+	}
+}
+
+u64 thr_row_oldest(struct thr_pool *pool)
+{
+	u64 span = oldest(pool) ? oldest(pool)->span : U64_MAX;
+
+	return pool->row.nr_restores ? min(span, pool->row.restores[0].span) : span;
+}
+
+u64 thr_row_backlog(struct thr_pool *pool)
+{
+	u64 chunks = pool->row.count;
+	unsigned int i;
+
+	for (i = 0; i < pool->row.nr_restores; i++)
+		chunks += pool->row.restores[i].chunks;
+	return chunks;
+}
+
+u64 thr_row_limit(struct thr_pool *pool)
+{
+	return pool->settings[THR_SET_ROW_LIMIT] ?:
+	       min_t(u64, DEFAULT_LIMIT, thr_space_total(pool) / 4);
+}
+
+bool thr_master_is_complete(struct thr_pool *pool)
+{
+	return !READ_ONCE(pool->row.count) && !READ_ONCE(pool->row.nr_restores);
+}
+
+bool thr_read_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors)
+{
+	bool direct;
+
+	if (thr_master_is_complete(pool))
+		return true;
+	spin_lock(&pool->map_lock);
+	direct = !pool->row.nr_restores &&
+		 !thr_redirect_within(pool, thr_chunk_of(pool, sector),
+				      thr_chunk_of(pool, sector + sectors - 1));
+	spin_unlock(&pool->map_lock);
+	return direct;
+}

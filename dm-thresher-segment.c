@@ -1,0 +1,379 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * A segment is up to 256 slots of one region, stored in one extent. Entries
+ * name a segment and a slot, never a place, so a segment can move or shrink
+ * without the index knowing.
+ *
+ * Each region appends to its open segment, which lives in memory and reaches
+ * the tree at checkpoints; the journal has the rest.
+ */
+
+#include "pool.h"
+
+static struct thr_key segment_key(u64 id)
+{
+	return thr_key(THR_KEY_SEGMENT, thr_segment_region(id), id, 0);
+}
+
+static struct thr_key part_key(u64 id, unsigned int index)
+{
+	return thr_key(THR_KEY_SLOTS, 0, id, index);
+}
+
+static struct thr_region *region_of(struct thr_pool *pool, u64 id)
+{
+	return &pool->regions[thr_segment_region(id)];
+}
+
+static bool is_open(struct thr_pool *pool, u64 id)
+{
+	return region_of(pool, id)->open.id == id;
+}
+
+unsigned int thr_chunks_to_blocks(struct thr_pool *pool, unsigned int chunks)
+{
+	return DIV_ROUND_UP(chunks << pool->config.chunk_shift, THR_BLOCK_SECTORS);
+}
+
+static unsigned int filled_blocks(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	return thr_chunks_to_blocks(pool, thr_mask_weight(&segment->stored));
+}
+
+static unsigned int live_and_stored(const struct thr_segment *segment)
+{
+	struct thr_mask both;
+
+	bitmap_and(both.bits, segment->live.bits, segment->stored.bits, THR_SLOTS);
+	return thr_mask_weight(&both);
+}
+
+static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *disk,
+		  struct thr_segment *segment)
+{
+	*segment = (struct thr_segment){
+		.id = id,
+		.start = le64_to_cpu(disk->start),
+		.blocks = le16_to_cpu(disk->blocks),
+		.slots = le16_to_cpu(disk->slots),
+		.first_span = le64_to_cpu(disk->first_span),
+		.last_span = le64_to_cpu(disk->last_span),
+		.last_keeper = le64_to_cpu(disk->last_keeper),
+	};
+	thr_mask_load(&segment->live, &disk->live);
+	thr_mask_load(&segment->stored, &disk->stored);
+
+	if (le32_to_cpu(disk->encoding) != THR_ENCODING_WHOLE || segment->slots > THR_SLOTS ||
+	    find_next_bit(segment->live.bits, THR_SLOTS, segment->slots) < THR_SLOTS ||
+	    find_next_bit(segment->stored.bits, THR_SLOTS, segment->slots) < THR_SLOTS ||
+	    filled_blocks(pool, segment) > segment->blocks ||
+	    (segment->blocks && !thr_space_contains(pool, segment->start, segment->blocks)))
+		return thr_damage(pool, "the record of segment %#llx is malformed", id);
+	return 0;
+}
+
+static int store(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	struct thr_disk_segment disk = {
+		.start = cpu_to_le64(segment->start),
+		.blocks = cpu_to_le16(segment->blocks),
+		.slots = cpu_to_le16(segment->slots),
+		.first_span = cpu_to_le64(segment->first_span),
+		.last_span = cpu_to_le64(segment->last_span),
+		.last_keeper = cpu_to_le64(segment->last_keeper),
+	};
+
+	thr_mask_store(&segment->live, &disk.live);
+	thr_mask_store(&segment->stored, &disk.stored);
+	return thr_tree_put(pool, segment_key(segment->id), &disk, sizeof(disk));
+}
+
+int thr_segment_get(struct thr_pool *pool, u64 id, struct thr_segment *segment)
+{
+	struct thr_disk_segment disk;
+
+	if (!id || thr_segment_region(id) >= THR_REGIONS)
+		return -ENOENT;
+	if (is_open(pool, id)) {
+		*segment = region_of(pool, id)->open;
+		return 0;
+	}
+	return thr_tree_get(pool, segment_key(id), &disk, sizeof(disk)) ?:
+	       decode(pool, id, &disk, segment);
+}
+
+int thr_segment_next(struct thr_pool *pool, unsigned int region, u64 id,
+		     struct thr_segment *segment)
+{
+	struct thr_key key = thr_key(THR_KEY_SEGMENT, region, id, 0);
+	int r = thr_tree_next(pool, &key, NULL, 0);
+
+	if (r)
+		return r;
+	if (thr_segment_region(key.major) != region || key.minor || key.major >> 56)
+		return thr_damage(pool, "segment %#llx is misfiled", key.major);
+	return thr_segment_get(pool, key.major, segment);
+}
+
+int thr_segment_list(struct thr_pool *pool, const struct thr_segment *segment,
+		     unsigned int index, struct thr_part *part)
+{
+	unsigned int first = index * THR_PART_ROWS, end = first + THR_PART_ROWS;
+	unsigned int slot = find_next_bit(segment->live.bits, end, first), kept = 0, i;
+	int r;
+
+	part->count = 0;
+	if (slot >= end)
+		return 0;
+	if (is_open(pool, segment->id) && index == segment->slots / THR_PART_ROWS) {
+		*part = region_of(pool, segment->id)->part;
+	} else {
+		r = thr_part_read(pool, part_key(segment->id, index), part);
+		if (r)
+			return r;
+	}
+
+	for (i = 0; i < part->count && slot < end; i++) {
+		if (part->entries[i].location != (segment->id << THR_SLOT_BITS | slot))
+			continue;
+		part->entries[kept++] = part->entries[i];
+		slot = find_next_bit(segment->live.bits, end, slot + 1);
+	}
+	part->count = kept;
+	if (slot < end)
+		return thr_damage(pool, "segment %#llx does not list slot %u", segment->id, slot);
+	return 0;
+}
+
+void thr_segment_place(struct thr_pool *pool, const struct thr_segment *segment,
+		       unsigned int slot, struct thr_disk **disk, u64 *sector)
+{
+	*disk = pool->space.devices[thr_address_device(segment->start)].disk;
+	*sector = (thr_address_block(segment->start) << THR_BLOCK_SHIFT) +
+		  thr_chunks_to_sectors(pool, bitmap_weight(segment->stored.bits, slot));
+}
+
+enum thr_sparse thr_segment_sparseness(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	unsigned int needed = thr_chunks_to_blocks(pool, live_and_stored(segment));
+	unsigned int wasted = segment->blocks - needed;
+
+	if (wasted * 3 > segment->blocks)
+		return THR_SPARSE_VERY;
+	return wasted * 20 > segment->blocks ? THR_SPARSE_SLIGHTLY : THR_SPARSE_NOT;
+}
+
+static int refile(struct thr_pool *pool, u64 id, enum thr_sparse from, enum thr_sparse to)
+{
+	int r = 0;
+
+	if (from != to && from != THR_SPARSE_NOT)
+		r = thr_tree_delete(pool, thr_key(THR_KEY_SPARSE, from, id, 0));
+	if (!r && from != to && to != THR_SPARSE_NOT)
+		r = thr_tree_put(pool, thr_key(THR_KEY_SPARSE, to, id, 0), NULL, 0);
+	return r;
+}
+
+/* Stores a closed segment, or drops it if nothing in it is live. */
+static int update(struct thr_pool *pool, const struct thr_segment *segment, enum thr_sparse was)
+{
+	unsigned int i;
+	int r;
+
+	if (!bitmap_empty(segment->live.bits, THR_SLOTS))
+		return refile(pool, segment->id, was, thr_segment_sparseness(pool, segment)) ?:
+		       store(pool, segment);
+
+	r = refile(pool, segment->id, was, THR_SPARSE_NOT) ?:
+	    thr_space_free(pool, segment->start, segment->blocks);
+	for (i = 0; !r && i < thr_segment_parts(segment); i++)
+		r = thr_tree_delete(pool, part_key(segment->id, i));
+	return r ?: thr_tree_delete(pool, segment_key(segment->id));
+}
+
+int thr_segment_replace(struct thr_pool *pool, const struct thr_segment *old,
+			const struct thr_segment *segment)
+{
+	unsigned int i;
+	int r = 0;
+
+	/* Its list shrinks along with it. */
+	for (i = 0; !r && i < thr_segment_parts(segment); i++) {
+		unsigned int first = i * THR_PART_ROWS, end = first + THR_PART_ROWS;
+		struct thr_mask gone;
+
+		bitmap_andnot(gone.bits, old->stored.bits, segment->stored.bits, THR_SLOTS);
+		if (find_next_bit(gone.bits, end, first) < end)
+			r = thr_segment_list(pool, segment, i, &pool->part) ?:
+			    thr_part_write(pool, part_key(segment->id, i), &pool->part);
+	}
+	r = r ?: update(pool, segment, thr_segment_sparseness(pool, old));
+	return thr_pool_fail(pool, r, "moving a segment");
+}
+
+int thr_segment_kill(struct thr_pool *pool, u64 id, const struct thr_mask *slots)
+{
+	struct thr_segment segment;
+	struct thr_region *region;
+	enum thr_sparse was;
+	int r;
+
+	r = thr_segment_get(pool, id, &segment);
+	if (r == -ENOENT || (!r && !bitmap_subset(slots->bits, segment.live.bits, THR_SLOTS)))
+		r = thr_damage(pool, "a slot of segment %#llx died twice", id);
+	if (r)
+		return thr_pool_fail(pool, r, "freeing a slot");
+
+	region = region_of(pool, id);
+	was = thr_segment_sparseness(pool, &segment);
+	region->live -= thr_mask_weight(slots);
+	region->stored -= live_and_stored(&segment);
+	bitmap_andnot(segment.live.bits, segment.live.bits, slots->bits, THR_SLOTS);
+	region->stored += live_and_stored(&segment);
+
+	if (!is_open(pool, id))
+		return update(pool, &segment, was);
+	region->open = segment;
+	region->dirty = true;
+	pool->dirty = true;
+	return 0;
+}
+
+int thr_slot_kill(struct thr_pool *pool, u64 location)
+{
+	struct thr_mask slots = {};
+
+	__set_bit(thr_location_slot(location), slots.bits);
+	return thr_segment_kill(pool, thr_location_segment(location), &slots);
+}
+
+bool thr_region_has_room(struct thr_pool *pool, unsigned int region, bool data)
+{
+	const struct thr_segment *open = &pool->regions[region].open;
+
+	return open->id && open->slots < THR_SLOTS &&
+	       thr_chunks_to_blocks(pool, thr_mask_weight(&open->stored) + data) <= open->blocks;
+}
+
+unsigned int thr_region_unused(struct thr_pool *pool, unsigned int region)
+{
+	const struct thr_segment *open = &pool->regions[region].open;
+
+	return open->id ? open->blocks - filled_blocks(pool, open) : 0;
+}
+
+static int save_part(struct thr_pool *pool, struct thr_region *region)
+{
+	unsigned int index = (region->open.slots - 1) / THR_PART_ROWS;
+
+	if (!region->part.count)
+		return 0;
+	return thr_part_write(pool, part_key(region->open.id, index), &region->part);
+}
+
+/* Closes the open segment, which gives up the blocks that it did not fill. */
+static int close_open(struct thr_pool *pool, struct thr_region *region, u64 *rest,
+		      unsigned int *blocks)
+{
+	struct thr_segment segment = region->open;
+	int r;
+
+	*blocks = 0;
+	if (!segment.id)
+		return 0;
+	r = save_part(pool, region);
+	region->open.id = 0;
+	region->part.count = 0;
+	region->dirty = false;
+
+	*blocks = segment.blocks - filled_blocks(pool, &segment);
+	segment.blocks -= *blocks;
+	*rest = segment.start + segment.blocks;
+	return r ?: update(pool, &segment, THR_SPARSE_NOT);
+}
+
+int thr_region_close(struct thr_pool *pool, unsigned int region)
+{
+	unsigned int blocks;
+	u64 rest = 0;
+
+	return close_open(pool, &pool->regions[region], &rest, &blocks) ?:
+	       thr_space_free(pool, rest, blocks);
+}
+
+int thr_region_open(struct thr_pool *pool, u64 id, u64 start, unsigned int blocks)
+{
+	struct thr_region *region = region_of(pool, id);
+	int r;
+
+	if (blocks)
+		r = thr_region_close(pool, thr_segment_region(id));
+	else
+		r = close_open(pool, region, &start, &blocks);
+	if (r)
+		return r;
+
+	pool->counters[THR_LAST_SEGMENT] = id >> THR_REGION_BITS;
+	region->open = (struct thr_segment){ .id = id, .start = start, .blocks = blocks };
+	return store(pool, &region->open);
+}
+
+int thr_region_append(struct thr_pool *pool, unsigned int index, struct thr_entry *entry)
+{
+	struct thr_region *region = &pool->regions[index];
+	struct thr_segment *open = &region->open;
+	unsigned int slot = open->slots++;
+	int r;
+
+	entry->location = open->id << THR_SLOT_BITS | slot;
+	if (!slot)
+		open->first_span = entry->span;
+	open->last_span = entry->span;
+	open->last_keeper = max(open->last_keeper, entry->keeper);
+	__set_bit(slot, open->live.bits);
+	region->live++;
+	if (entry->csum != THR_CSUM_ZERO) {
+		__set_bit(slot, open->stored.bits);
+		region->stored++;
+	}
+	region->dirty = true;
+	pool->dirty = true;
+
+	region->part.entries[region->part.count++] = *entry;
+	if (open->slots % THR_PART_ROWS)
+		return 0;
+	r = save_part(pool, region);
+	region->part.count = 0;
+	return r;
+}
+
+int thr_region_load(struct thr_pool *pool, unsigned int index, u64 open)
+{
+	struct thr_region *region = &pool->regions[index];
+	struct thr_segment segment;
+	int r;
+
+	region->open.id = 0;
+	region->part.count = 0;
+	if (!open)
+		return 0;
+
+	r = thr_segment_region(open) == index ? thr_segment_get(pool, open, &segment) : -ENOENT;
+	if (r == -ENOENT)
+		return thr_damage(pool, "the open segment %#llx is missing", open);
+	if (!r && segment.slots % THR_PART_ROWS)
+		r = thr_segment_list(pool, &segment, segment.slots / THR_PART_ROWS, &region->part);
+	if (!r)
+		region->open = segment;
+	return r;
+}
+
+int thr_region_save(struct thr_pool *pool, unsigned int index)
+{
+	struct thr_region *region = &pool->regions[index];
+
+	if (!region->dirty)
+		return 0;
+	region->dirty = false;
+	return save_part(pool, region) ?: store(pool, &region->open);
+}

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The settings that a pool keeps: their names, ranges and defaults.
+ */
+
+#include "pool.h"
+
+#define MAX_WORDS 3
+
+static const struct setting {
+	const char *name;
+	const char *words[MAX_WORDS];	/* none if it is a number */
+	u64 initial, min, max;
+} settings[THR_SETTINGS] = {
+	[THR_SET_ON_FULL] = { "on_full", { "evict", "queue", "error" }, .max = THR_FULL_ERROR },
+	[THR_SET_LOW_WATER] = { "low_water", .initial = 10, .max = 100 },
+	[THR_SET_ROW_LIMIT] = { "row_limit", .max = BIT_ULL(32) },
+	[THR_SET_CLEANER] = { "cleaner", { "idle", "on", "off" }, .max = THR_CLEANER_OFF },
+	[THR_SET_DISCARD] = { "discard", { "ignore", "passdown" }, .max = THR_DISCARD_PASSDOWN },
+	[THR_SET_FULL_TIMEOUT] = { "full_timeout", .initial = 60, .max = 86400 },
+	[THR_SET_CACHE_SIZE] = { "cache_size", .initial = 32768, .min = 128, .max = BIT_ULL(28) },
+};
+
+const char *thr_setting_name(enum thr_setting setting)
+{
+	return settings[setting].name;
+}
+
+const char *thr_setting_word(enum thr_setting setting, u64 value)
+{
+	return value < MAX_WORDS ? settings[setting].words[value] : NULL;
+}
+
+bool thr_setting_valid(u64 setting, u64 value)
+{
+	return setting < THR_SETTINGS && value >= settings[setting].min &&
+	       value <= settings[setting].max;
+}
+
+void thr_settings_default(struct thr_pool *pool)
+{
+	unsigned int i;
+
+	for (i = 0; i < THR_SETTINGS; i++)
+		pool->settings[i] = settings[i].initial;
+}
+
+static int parse(struct thr_pool *pool, enum thr_setting index, const char *text, u64 *value)
+{
+	const struct setting *setting = &settings[index];
+	const char *const *words = setting->words;
+	unsigned long long number;
+
+	if (!words[0]) {
+		if (kstrtoull(text, 10, &number) || !thr_setting_valid(index, number))
+			return thr_refuse(pool, -EINVAL, "%s must be a number from %llu to %llu",
+					  setting->name, setting->min, setting->max);
+		*value = number;
+		return 0;
+	}
+
+	for (*value = 0; *value <= setting->max; ++*value)
+		if (!strcmp(text, words[*value]))
+			return 0;
+	return thr_refuse(pool, -EINVAL, "%s must be one of: %s %s %s", setting->name, words[0],
+			  words[1], words[2] ?: "");
+}
+
+int thr_setting_set(struct thr_pool *pool, const char *key, const char *text)
+{
+	struct thr_disk_op op;
+	unsigned int i;
+	u64 value;
+	int r;
+
+	for (i = 0; strcmp(key, settings[i].name);)
+		if (++i == THR_SETTINGS)
+			return thr_refuse(pool, -EINVAL, "unknown setting: %.64s", key);
+	r = parse(pool, i, text, &value);
+	if (r)
+		return r;
+	if (thr_pool_failed(pool))
+		return thr_refuse(pool, -EIO, "the pool has failed");
+
+	op = thr_op(THR_OP_SET, i, value);
+	thr_pool_lock_all(pool);
+	r = thr_journal_perform(pool, &op);
+	thr_pool_unlock_all(pool);
+	return r;
+}

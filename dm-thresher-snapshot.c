@@ -1,0 +1,254 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * What users ask of snapshots. Each request is checked in full before it
+ * becomes a journal operation, so a refusal changes nothing.
+ */
+
+#include "pool.h"
+#include "view.h"
+
+/* Is it open, or with @writable, open for writing on a device other than @except? */
+static bool is_pinned(struct thr_pool *pool, u64 id, bool writable, const void *except)
+{
+	struct thr_pins *pins = pool->config.pins;
+	struct thr_pin *pin;
+	bool found = false;
+
+	spin_lock(&pins->lock);
+	list_for_each_entry(pin, &pins->list, list)
+		found |= pin->id == id && (!writable || (pin->writer && pin->writer != except));
+	spin_unlock(&pins->lock);
+	return found;
+}
+
+bool thr_snapshot_is_open(struct thr_pool *pool, u64 id)
+{
+	return is_pinned(pool, id, false, NULL);
+}
+
+static int perform(struct thr_pool *pool, enum thr_op_type type, u64 id, u64 value)
+{
+	struct thr_disk_op op = thr_op(type, id, value);
+
+	return thr_journal_perform(pool, &op);
+}
+
+static int check_name(struct thr_pool *pool, const char *name)
+{
+	struct thr_snapshot other;
+	int r;
+
+	if (!thr_name_is_valid(name))
+		return thr_refuse(pool, -EINVAL,
+				  "invalid name: use 1 to 63 of A-Za-z0-9._+:-, not all digits, not starting with -");
+	r = thr_snapshot_by_name(pool, name, &other);
+	if (!r)
+		return thr_refuse(pool, -EEXIST, "the name %s is taken by snapshot %llu", name,
+				  other.id);
+	return r == -ENOENT ? 0 : r;
+}
+
+static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 source,
+		u64 chunks, u64 *id)
+{
+	struct thr_disk_op_snapshot record = {};
+	int r;
+
+	if (thr_pool_failed(pool))
+		return thr_refuse(pool, -EIO, "the pool has failed");
+	r = (name ? check_name(pool, name) : 0) ?: thr_pool_tend(pool);
+	if (r)
+		return r;
+	*id = pool->counters[THR_LAST_SNAPSHOT] + 1;
+	if (*id >= THR_MAX_ID)
+		return thr_refuse(pool, -EOVERFLOW, "the pool has run out of snapshot ids");
+	/* Writes stop at the reserve, so a full pool still has room for thousands. */
+	if (thr_space_ready(pool) < thr_space_reserve(pool) / 2)
+		return thr_refuse(pool, -ENOSPC, "the pool has no room for another snapshot");
+
+	/* The snapshot shares the master's chunks, so they must not change in a power cut. */
+	if (thr_disk_flush(pool->config.master))
+		return thr_refuse(pool, -EIO, "cannot flush the master");
+
+	record.op = thr_op(THR_OP_SNAPSHOT, *id, rank);
+	record.op.size = cpu_to_le16(sizeof(record));
+	record.op.arg[2] = cpu_to_le64(ktime_get_real_seconds());
+	record.op.arg[3] = cpu_to_le64(source);
+	record.op.arg[4] = cpu_to_le64(chunks);
+	if (name)
+		memcpy(record.name, name, strlen(name));
+	return thr_journal_perform(pool, &record.op);
+}
+
+int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name, u64 *id)
+{
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = take(pool, rank, name, 0, 0, id);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+static int count_changes(struct thr_pool *pool, u64 since, u64 *chunks)
+{
+	struct thr_changes *changes = kzalloc(sizeof(*changes), GFP_NOIO);
+	int r = 0;
+
+	if (!changes)
+		return -ENOMEM;
+	changes->since = since;
+	changes->until = U64_MAX;
+	changes->pending = true;
+	for (*chunks = 0; !r && changes->next != U64_MAX;) {
+		r = thr_pool_interrupted(pool) ? -EINTR : thr_changes_step(pool, changes);
+		*chunks += bitmap_weight(changes->changed, THR_CHANGES_STEP);
+	}
+	kfree(changes);
+	return r;
+}
+
+static int restore(struct thr_pool *pool, const struct thr_snapshot *source, u64 *undo)
+{
+	u64 chunks, sectors;
+	int r;
+
+	if (pool->row.nr_restores == THR_MAX_RESTORES)
+		return thr_refuse(pool, -EBUSY, "%u restores are under way; drain first",
+				  THR_MAX_RESTORES);
+	r = count_changes(pool, source->id, &chunks);
+	if (r)
+		return r;
+
+	/* The undo snapshot will capture every chunk that changed. */
+	sectors = thr_chunks_to_sectors(pool, chunks);
+	if (sectors > thr_space_spare(pool) && sectors <= thr_space_left(pool))
+		r = thr_pool_checkpoint(pool);
+	if (!r && sectors > thr_space_spare(pool))
+		return thr_refuse(pool, -ENOSPC,
+				  "the restore needs %llu sectors of the pool, which has room for %llu",
+				  sectors, thr_space_left(pool));
+	return r ?: take(pool, 1, NULL, source->id, chunks, undo);
+}
+
+int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo)
+{
+	struct thr_snapshot source;
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = thr_snapshot_find(pool, spec, &source) ?: restore(pool, &source, undo);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+static int check_change(struct thr_pool *pool, const struct thr_snapshot *snapshot,
+			enum thr_op_type type)
+{
+	if (type == THR_OP_DELETE && snapshot->flags & THR_SNAPSHOT_HELD)
+		return thr_refuse(pool, -EBUSY, "snapshot %llu is held", snapshot->id);
+	if (type == THR_OP_DELETE && thr_snapshot_is_open(pool, snapshot->id))
+		return thr_refuse(pool, -EBUSY, "snapshot %llu is open", snapshot->id);
+	if (type == THR_OP_OVERLAY && is_pinned(pool, snapshot->id, true, NULL))
+		return thr_refuse(pool, -EBUSY, "snapshot %llu is open for writing", snapshot->id);
+	return 0;
+}
+
+static int change(struct thr_pool *pool, const char *spec, enum thr_op_type type, u64 value)
+{
+	struct thr_snapshot snapshot;
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = thr_snapshot_find(pool, spec, &snapshot) ?: check_change(pool, &snapshot, type) ?:
+	    perform(pool, type, snapshot.id, value);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+int thr_snapshot_delete(struct thr_pool *pool, const char *spec)
+{
+	return change(pool, spec, THR_OP_DELETE, false);
+}
+
+int thr_snapshot_rank(struct thr_pool *pool, const char *spec, unsigned int rank)
+{
+	return change(pool, spec, THR_OP_RANK, rank);
+}
+
+int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held)
+{
+	return change(pool, spec, THR_OP_HOLD, held);
+}
+
+int thr_snapshot_reset(struct thr_pool *pool, const char *spec)
+{
+	return change(pool, spec, THR_OP_OVERLAY, 0);
+}
+
+static int find_victim(struct thr_pool *pool, unsigned int rank, struct thr_snapshot *victim)
+{
+	u64 id;
+	int r;
+
+	for (id = 0; !(r = thr_snapshot_next_of_rank(pool, rank, id, victim)); id = victim->id + 1)
+		if (!(victim->flags & (THR_SNAPSHOT_HELD | THR_SNAPSHOT_HIDDEN)) &&
+		    !thr_snapshot_is_open(pool, victim->id))
+			break;
+	return r;
+}
+
+int thr_snapshot_evict(struct thr_pool *pool)
+{
+	struct thr_snapshot victim;
+	unsigned int rank;
+	int r = -ENOENT;
+
+	thr_pool_lock_all(pool);
+	for (rank = 0; r == -ENOENT && rank <= THR_MAX_RANK; rank++)
+		r = find_victim(pool, rank, &victim);
+	if (!r) {
+		thr_log(pool->config.name, "the pool is full: evicting snapshot %llu of rank %u",
+			victim.id, victim.rank);
+		r = perform(pool, THR_OP_DELETE, victim.id, true) ?: 1;
+	}
+	thr_pool_unlock_all(pool);
+	return r == -ENOENT ? 0 : r;
+}
+
+static int prepare_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot, const void *writer)
+{
+	if (is_pinned(pool, snapshot->id, true, writer))
+		return thr_refuse(pool, -EBUSY, "snapshot %llu is open for writing", snapshot->id);
+	if (snapshot->overlay)
+		return 0;
+	snapshot->overlay = pool->counters[THR_LAST_OVERLAY] + 1;
+	return perform(pool, THR_OP_OVERLAY, snapshot->id, snapshot->overlay);
+}
+
+int thr_snapshot_pin(struct thr_pool *pool, const char *spec, struct thr_pin *pin,
+		     struct thr_snapshot *snapshot)
+{
+	struct thr_pins *pins = pool->config.pins;
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = thr_snapshot_find(pool, spec, snapshot);
+	if (!r && pin->writer)
+		r = prepare_overlay(pool, snapshot, pin->writer);
+	if (!r) {
+		pin->id = snapshot->id;
+		spin_lock(&pins->lock);
+		list_add(&pin->list, &pins->list);
+		spin_unlock(&pins->lock);
+	}
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+void thr_snapshot_unpin(struct thr_pins *pins, struct thr_pin *pin)
+{
+	spin_lock(&pins->lock);
+	list_del(&pin->list);
+	spin_unlock(&pins->lock);
+}

@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Reading the volume or a snapshot.
+ *
+ * No lock is held while the disks are read, and nothing is pinned. Instead,
+ * what came from the master counts only if the chunk still resolves to the
+ * master afterwards, as a capture precedes every overwrite. What came from the
+ * pool counts if its checksum is right; if it is not and a checkpoint has
+ * passed, the space may have been reused, and the chunk is looked up again.
+ */
+
+#include "overlay.h"
+#include "pool.h"
+#include "view.h"
+
+/* The volume reads the master straight across this many redirected sectors. */
+#define BRIDGE_SECTORS 128
+
+enum { UNREAD, IN_MASTER, IN_POOL, DONE };
+
+static int resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
+		   struct thr_source *source)
+{
+	unsigned int i = pool->row.nr_restores;
+	struct thr_redirect *redirect;
+	u64 snapshot = view.snapshot;
+
+	if (view.overlay) {
+		int r = thr_overlay_get(pool, view.overlay, chunk, source);
+
+		if (r != -ENOENT)
+			return r;
+	}
+
+	redirect = thr_redirect_find(pool, chunk, snapshot);
+	while (i--) {
+		const struct thr_restore *restore = &pool->row.restores[i];
+
+		if (restore->span >= snapshot)
+			continue;
+		if (redirect && redirect->span >= restore->span)
+			break;
+		snapshot = restore->source;
+		redirect = thr_redirect_find(pool, chunk, snapshot);
+	}
+
+	*source = redirect ? redirect->source : (struct thr_source){};
+	if (redirect || snapshot == THR_VOLUME)
+		return 0;
+	return thr_cst_lookup(pool, snapshot, chunk, source);
+}
+
+/* @segment is the last one that was looked up. */
+static int locate(struct thr_pool *pool, struct thr_item *item, struct thr_segment *segment)
+{
+	u64 id = thr_location_segment(item->entry.location);
+	unsigned int slot = thr_location_slot(item->entry.location);
+	int r = 0;
+
+	if (thr_pool_failed(pool))
+		return -EIO;
+	if (segment->id != id || !id)
+		r = thr_segment_get(pool, id, segment);
+	if (r == -ENOENT || (!r && !test_bit(slot, segment->stored.bits)))
+		r = thr_damage(pool, "chunk %llu has lost its slot", item->entry.chunk);
+	if (r)
+		segment->id = 0;
+	else
+		thr_segment_place(pool, segment, slot, &item->disk, &item->sector);
+	return r;
+}
+
+static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_item *item,
+		      struct thr_segment *segment)
+{
+	struct thr_source source;
+
+	item->error = resolve(pool, view, item->entry.chunk, &source);
+	if (item->error) {
+		item->state = DONE;
+	} else if (!source.location) {
+		item->state = item->state == IN_MASTER ? DONE : IN_MASTER;
+	} else if (source.csum == THR_CSUM_ZERO) {
+		memset(item->data, 0, thr_chunk_size(pool));
+		item->state = DONE;
+	} else {
+		item->entry.location = source.location;
+		item->entry.csum = source.csum;
+		item->error = locate(pool, item, segment);
+		item->state = item->error ? DONE : IN_POOL;
+	}
+}
+
+/*
+ * Turns a short run of redirected chunks between two of the master into part of
+ * one request. They are read from the pool in the next round.
+ */
+static void bridge(struct thr_pool *pool, struct thr_batch *batch, unsigned int end)
+{
+	struct thr_item *items = batch->items;
+	unsigned int first = end;
+
+	while (first && items[first - 1].state == IN_POOL)
+		first--;
+	if (!first || items[first - 1].state != IN_MASTER ||
+	    items[end].entry.chunk - items[first - 1].entry.chunk != end - first + 1 ||
+	    thr_chunks_to_sectors(pool, end - first) > BRIDGE_SECTORS)
+		return;
+	for (; first < end; first++)
+		items[first].state = UNREAD;
+}
+
+/* Queues the next round of reads, and returns the generation that they rely on. */
+static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_segment segment = {};
+	u64 generation;
+	unsigned int i;
+
+	mutex_lock(&pool->lock);
+	for (i = 0; i < batch->count; i++) {
+		if (batch->items[i].state == DONE)
+			continue;
+		plan_item(pool, batch->view, &batch->items[i], &segment);
+		if (batch->items[i].state == IN_MASTER && batch->view.snapshot == THR_VOLUME)
+			bridge(pool, batch, i);
+	}
+	generation = pool->generation;
+	mutex_unlock(&pool->lock);
+
+	for (i = 0; i < batch->count; i++) {
+		struct thr_item *item = &batch->items[i];
+
+		if (item->state == IN_POOL)
+			thr_batch_queue_slot(pool, batch, item);
+		else if (item->state != DONE)
+			thr_batch_queue_master(pool, batch, item);
+	}
+	return generation;
+}
+
+static void verify(struct thr_pool *pool, struct thr_item *item, u64 generation)
+{
+	item->state = DONE;
+	if (!item->error && thr_checksum(item->data, thr_chunk_size(pool)) == item->entry.csum)
+		return;
+
+	mutex_lock(&pool->lock);
+	if (pool->generation != generation)
+		item->state = UNREAD;
+	else if (!item->error)
+		item->error = thr_damage(pool, "chunk %llu is damaged, at sector %llu of %s",
+					 item->entry.chunk, item->sector,
+					 thr_disk_name(item->disk));
+	mutex_unlock(&pool->lock);
+}
+
+int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	unsigned int left = 0;
+
+	for (item = batch->items; item < end; item++) {
+		item->state = item->action != THR_CAPTURE && item->from < item->to ? UNREAD : DONE;
+		left += item->state != DONE;
+	}
+
+	while (left) {
+		u64 generation = plan_round(pool, batch);
+
+		thr_batch_transfer(batch, THR_READ);
+		for (left = 0, item = batch->items; item < end; item++) {
+			if (item->state == IN_POOL)
+				verify(pool, item, generation);
+			else if (item->state == IN_MASTER && item->error)
+				item->state = DONE;
+			left += item->state != DONE;
+		}
+	}
+
+	for (item = batch->items; item < end; item++)
+		if (item->error)
+			return -EIO;
+	return 0;
+}
+
+int thr_view_read(struct thr_pool *pool, struct thr_batch *batch, struct thr_view view,
+		  u64 sector, unsigned int sectors, void **data)
+{
+	u64 end = sector + sectors, chunk;
+
+	thr_batch_reset(batch, view);
+	for (chunk = thr_chunk_of(pool, sector); chunk <= thr_chunk_of(pool, end - 1); chunk++) {
+		struct thr_item *item = thr_batch_insert(batch, chunk);
+		u64 start = thr_chunks_to_sectors(pool, chunk);
+
+		item->from = max(sector, start) - start;
+		item->to = min_t(u64, end - start, thr_chunk_sectors(pool));
+	}
+	thr_batch_assign(pool, batch);
+	*data = batch->buffer + ((size_t)batch->items[0].from << THR_SECTOR_SHIFT);
+	return thr_view_fetch(pool, batch);
+}

@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Takes turns among the background jobs. One that meets damage stands aside
+ * until the others are done, and is then reported.
+ */
+
+#include "pool.h"
+
+/* Closes the open segments, or only those with nothing live. Returns how many. */
+static int close_regions(struct thr_pool *pool, bool all)
+{
+	unsigned int i;
+	int closed = 0;
+
+	for (i = 0; i < THR_REGIONS; i++) {
+		const struct thr_segment *open = &pool->regions[i].open;
+		int r;
+
+		if (!open->id || (!all && !bitmap_empty(open->live.bits, THR_SLOTS)))
+			continue;
+		r = thr_region_close(pool, i);
+		if (r)
+			return r;
+		closed++;
+	}
+	return closed;
+}
+
+static int reclaim(struct thr_pool *pool)
+{
+	return thr_reclaim_step(pool) ?: thr_garbage_step(pool);
+}
+
+static int repack(struct thr_pool *pool)
+{
+	return thr_repack_step(pool, THR_SPARSE_VERY);
+}
+
+static int tighten(struct thr_pool *pool)
+{
+	int r = close_regions(pool, true) ?: thr_repack_step(pool, THR_SPARSE_SLIGHTLY);
+
+	if (r || !pool->dirty)
+		return r;
+	return thr_pool_checkpoint(pool);
+}
+
+/* Returns whether the job got anywhere. */
+static bool run(struct thr_pool *pool, unsigned int jobs, enum thr_job job,
+		int (*step)(struct thr_pool *pool))
+{
+	int r;
+
+	if (!(jobs & job & ~pool->work.broken))
+		return false;
+	if (step) {
+		thr_pool_lock_all(pool);
+		r = thr_pool_tend(pool) ?: step(pool);
+		thr_pool_unlock_all(pool);
+	} else {
+		r = thr_clean_step(pool, &pool->work.batch);
+	}
+	if (r < 0)
+		pool->work.broken |= job;
+	cond_resched();
+	return r > 0;
+}
+
+int thr_work_step(struct thr_pool *pool, unsigned int jobs)
+{
+	struct thr_work *work = &pool->work;
+	bool cleaned, reclaimed, busy;
+	int r = 1;
+
+	mutex_lock(&pool->work_lock);
+	cleaned = run(pool, jobs, THR_JOB_CLEAN, NULL);
+	reclaimed = run(pool, jobs, THR_JOB_RECLAIM, reclaim);
+	busy = run(pool, jobs, THR_JOB_INDEX, thr_index_step);
+	/* Nothing is copied that may be about to die. */
+	busy |= reclaimed || run(pool, jobs, THR_JOB_REPACK, repack);
+	if (!busy && !cleaned && !run(pool, jobs, THR_JOB_TIGHTEN, tighten)) {
+		r = work->broken & jobs ? -EIO : 0;
+		work->broken &= ~jobs;
+		if (jobs & THR_JOB_TIGHTEN)
+			memset(work->repack_from, 0, sizeof(work->repack_from));
+	}
+	mutex_unlock(&pool->work_lock);
+	return thr_pool_failed(pool) ? -EIO : r;
+}
+
+/* Returns 1 if the write can have its space now. */
+static int take_stock(struct thr_pool *pool)
+{
+	int r = 0;
+
+	thr_pool_lock_all(pool);
+	if (pool->space.wanted <= thr_space_left(pool)) {
+		if (pool->space.wanted > thr_space_spare(pool) && pool->space.freed_blocks)
+			r = thr_pool_checkpoint(pool);
+		pool->space.wanted = 0;
+		r = r ?: 1;
+	}
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
+int thr_work_make_room(struct thr_pool *pool)
+{
+	int r = take_stock(pool) ?: thr_work_step(pool, THR_JOB_ALL) ?: take_stock(pool);
+
+	if (!r && READ_ONCE(pool->settings[THR_SET_ON_FULL]) == THR_FULL_EVICT)
+		r = thr_snapshot_evict(pool);
+
+	/* The writes that still wait will ask again. */
+	mutex_lock(&pool->lock);
+	if (r <= 0)
+		pool->space.wanted = 0;
+	mutex_unlock(&pool->lock);
+	return r;
+}
+
+int thr_work_rest(struct thr_pool *pool)
+{
+	int r;
+
+	mutex_lock(&pool->work_lock);
+	memset(pool->work.repack_from, 0, sizeof(pool->work.repack_from));
+	thr_pool_lock_all(pool);
+	r = thr_pool_failed(pool) ? -EIO : close_regions(pool, false);
+	if (r > 0 || (!r && pool->space.freed_blocks >= THR_ZONE_BLOCKS))
+		r = thr_pool_checkpoint(pool);
+	r = r ?: thr_journal_seal(pool);
+	thr_pool_unlock_all(pool);
+	mutex_unlock(&pool->work_lock);
+	return r;
+}
