@@ -4,6 +4,7 @@
 #define THRESHER_SHIM_BASICS_H
 
 #include <assert.h>
+#include <ctype.h>
 #include <endian.h>
 #include <errno.h>
 #include <limits.h>
@@ -72,6 +73,8 @@ typedef __s64 s64;
 						\
 	((value) + divisor_ - 1) / divisor_;	\
 })
+
+#define DIV_ROUND_UP_ULL(value, divisor) DIV_ROUND_UP((u64)(value), divisor)
 
 /* To a power of two. */
 #define round_down(value, unit)	((value) & ~((typeof(value))(unit) - 1))

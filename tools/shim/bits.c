@@ -42,6 +42,16 @@ unsigned long find_next_zero_bit(const unsigned long *map, unsigned long size, u
 	return find(map, size, from, ~0UL);
 }
 
+unsigned long find_last_bit(const unsigned long *map, unsigned long size)
+{
+	unsigned long i = BITS_TO_LONGS(size);
+
+	while (i--)
+		if (map[i] & before(size, i))
+			return i * BITS_PER_LONG + ilog2(map[i] & before(size, i));
+	return size;
+}
+
 void bitmap_zero(unsigned long *map, unsigned int size)
 {
 	memset(map, 0, BITS_TO_LONGS(size) * sizeof(*map));

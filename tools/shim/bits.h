@@ -8,6 +8,7 @@
 #define BITS_PER_LONG		(__SIZEOF_LONG__ * 8)
 #define BIT(number)		(1UL << (number))
 #define BIT_ULL(number)		(1ULL << (number))
+#define GENMASK(high, low)	((~0UL << (low)) & (~0UL >> (BITS_PER_LONG - 1 - (high))))
 #define BITS_TO_LONGS(bits)	(((bits) + BITS_PER_LONG - 1) / BITS_PER_LONG)
 
 #define DECLARE_BITMAP(name, bits) unsigned long name[BITS_TO_LONGS(bits)]
@@ -50,7 +51,8 @@ static inline void __assign_bit(unsigned long bit, unsigned long *map, bool valu
 		__clear_bit(bit, map);
 }
 
-/* These two return @size if there is none. */
+/* These return @size if there is none. */
+unsigned long find_last_bit(const unsigned long *map, unsigned long size);
 unsigned long find_next_bit(const unsigned long *map, unsigned long size, unsigned long from);
 unsigned long find_next_zero_bit(const unsigned long *map, unsigned long size, unsigned long from);
 

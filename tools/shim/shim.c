@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /* The log, locks, memory, randomness, time and strings, over the C library. */
 
-#include <ctype.h>
 #include <malloc.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -95,7 +94,7 @@ void *shim_alloc(size_t count, size_t size, gfp_t flags)
 
 	if (flags & GFP_NOIO)
 		might_sleep();
-	if (!(flags & __GFP_NOFAIL) && shim.allocation_fails && shim.allocation_fails())
+	if (!(flags & __GFP_NOFAIL) && shim.allocation_fails && shim.allocation_fails(flags))
 		return NULL;
 
 	memory = flags & __GFP_ZERO ? calloc(count, size) : reallocarray(NULL, count, size);
@@ -174,7 +173,7 @@ ssize_t strscpy(char *to, const char *from, size_t size)
 	return from[length] ? -E2BIG : (ssize_t)length;
 }
 
-int kstrtou64(const char *text, unsigned int base, u64 *value)
+int kstrtoull(const char *text, unsigned int base, u64 *value)
 {
 	char *end;
 	u64 parsed;

@@ -17,12 +17,14 @@ __printf(1, 2) __noreturn void shim_bug(const char *format, ...);
 #define shim_assert(condition) \
 	((condition) ? (void)0 : shim_bug("%s:%d: %s", __FILE__, __LINE__, #condition))
 
+typedef unsigned int __bitwise gfp_t;
+
 /* What a program may set, and what it may watch. */
 struct shim {
 	/* Replaces standard error as the destination of thr_log(). */
 	void (*log)(const char *name, const char *line);
 	/* Is an allocation that may fail to do so? */
-	bool (*allocation_fails)(void);
+	bool (*allocation_fails)(gfp_t flags);
 	u64 *seed;		/* replaces the system's randomness */
 	s64 *clock;		/* replaces the time of day, in seconds */
 	unsigned int task;	/* a test changes it to act as another thread */
@@ -64,8 +66,6 @@ static inline bool shim_holds(const struct mutex *lock)
 
 #define lockdep_assert_held(lock) shim_assert(shim_holds(lock))
 
-typedef unsigned int __bitwise gfp_t;
-
 #define GFP_NOWAIT	0x00U
 #define GFP_NOIO	0x01U	/* the bit that says that it may sleep */
 #define GFP_KERNEL	(GFP_NOIO | 0x02U)
@@ -96,7 +96,7 @@ s64 ktime_get_real_seconds(void);
 u64 xxh64(const void *data, size_t size, u64 seed);
 void *memchr_inv(const void *data, int byte, size_t size);
 ssize_t strscpy(char *to, const char *from, size_t size);
-int kstrtou64(const char *text, unsigned int base, u64 *value);
+int kstrtoull(const char *text, unsigned int base, u64 *value);
 /* It takes no function for swapping. */
 void sort(void *base, size_t count, size_t size, int (*compare)(const void *, const void *),
 	  const void *unused);
