@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Usage: powercut ACTION HISTORY MASTER POOL CHUNK small|large SEED [MODE [announce]]
+ *
+ * The guest's half of tests/powercut/run. The actions:
+ *   create  fills the master and activates a new volume
+ *   verify  activates it after a cut, and checks it against the history
+ *   work    keeps the active volume busy, ending up in MODE (cow, row, auto or any);
+ *           with announce, it prints "cut" when it is time for that
+ */
+#include "history.h"
+
+struct setup setup;
+
+static const char *const mode_names[] = { "cow", "row", "auto", "any" };
+
+int load_table(void)
+{
+	return dm_activate(setup.volume, true, SECTORS, "thresher", "%s %s %u 2 mode %s",
+			   setup.master, setup.pool, setup.chunk, mode_names[state.mode]);
+}
+
+const char *overlay_name(void)
+{
+	return setup.small ? "small-overlay" : "large-overlay";
+}
+
+static void create(void)
+{
+	struct event filled[] = {
+		{ .type = EVENT_WRITE, .count = SECTORS, .stamp = 2 },
+		{ .type = EVENT_FLUSH, .count = SECTORS },
+		{ .type = EVENT_DRAIN },
+	};
+	int master = open_disk(setup.master, true);
+
+	must(stamp_write(master, 0, SECTORS, filled[0].stamp, 0), "filling the master");
+	must(fsync(master) ? -errno : 0, "flushing the master");
+	close(master);
+	save_state();
+	record(filled, COUNT(filled));
+	must(load_table(), "creating the volume");
+}
+
+static enum mode parse_mode(const char *name)
+{
+	for (unsigned int i = 0; i < COUNT(mode_names); i++)
+		if (!strcmp(name, mode_names[i]))
+			return i;
+	die("no mode '%s'", name);
+}
+
+int main(int argc, char **argv)
+{
+	__u64 random;
+
+	if (argc < 8)
+		die("too few arguments; this is for tests/powercut/run");
+	setup = (struct setup){
+		.history = argv[2],
+		.master = argv[3],
+		.pool = argv[4],
+		.chunk = parse_number(argv[5]),
+		.volume = argv[6],
+		.small = !strcmp(argv[6], "small"),
+	};
+	random = parse_number(argv[7]) * 2 + setup.small;
+	stamp_seed = setup.small;
+
+	if (!strcmp(argv[1], "create")) {
+		create();
+	} else if (!strcmp(argv[1], "verify")) {
+		load_history();
+		verify(&random);
+		save_state();
+	} else if (!strcmp(argv[1], "work") && argc > 8) {
+		load_history();
+		work(&random, parse_mode(argv[8]), argc > 9);
+	} else {
+		die("cannot '%s' with these arguments", argv[1]);
+	}
+	return 0;
+}
