@@ -103,8 +103,6 @@ int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live)
 	mutex_lock(&live->commit_lock);
 	r = thr_super_load(pool);
 	mutex_unlock(&live->commit_lock);
-	if (!r && (!pool->generation || memcmp(pool->uuid, live->uuid, sizeof(pool->uuid))))
-		return thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
 	return r;
 }
 

@@ -26,9 +26,14 @@ const char *thr_setting_name(enum thr_setting setting)
 	return settings[setting].name;
 }
 
-const char *thr_setting_word(enum thr_setting setting, u64 value)
+void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text)
 {
-	return value < MAX_WORDS ? settings[setting].words[value] : NULL;
+	u64 value = setting == THR_SET_ROW_LIMIT ? thr_row_limit(pool) : pool->settings[setting];
+
+	if (settings[setting].words[0])
+		snprintf(text, THR_SETTING_SIZE, "%s", settings[setting].words[value]);
+	else
+		snprintf(text, THR_SETTING_SIZE, "%llu", value);
 }
 
 bool thr_setting_valid(u64 setting, u64 value)

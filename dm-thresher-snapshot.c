@@ -226,7 +226,7 @@ static int prepare_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot,
 	return perform(pool, THR_OP_OVERLAY, snapshot->id, snapshot->overlay);
 }
 
-int thr_snapshot_pin(struct thr_pool *pool, const char *spec, struct thr_pin *pin,
+int thr_snapshot_pin(struct thr_pool *pool, const char *spec, u64 sectors, struct thr_pin *pin,
 		     struct thr_snapshot *snapshot)
 {
 	struct thr_pins *pins = pool->config.pins;
@@ -234,6 +234,9 @@ int thr_snapshot_pin(struct thr_pool *pool, const char *spec, struct thr_pin *pi
 
 	thr_pool_lock_all(pool);
 	r = thr_snapshot_find(pool, spec, snapshot);
+	if (!r && sectors > snapshot->sectors)
+		r = thr_refuse(pool, -EINVAL, "the shadow is too long: snapshot %llu has %llu sectors",
+			       snapshot->id, snapshot->sectors);
 	if (!r && pin->writer)
 		r = prepare_overlay(pool, snapshot, pin->writer);
 	if (!r) {

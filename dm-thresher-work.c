@@ -38,7 +38,9 @@ static int repack(struct thr_pool *pool)
 
 static int tighten(struct thr_pool *pool)
 {
-	int r = close_regions(pool, true) ?: thr_repack_step(pool, THR_SPARSE_SLIGHTLY);
+	/* Closing is no progress, or this would not end while writes go on. */
+	int r = min(close_regions(pool, true), 0) ?: repack(pool) ?:
+		thr_repack_step(pool, THR_SPARSE_SLIGHTLY);
 
 	if (r || !pool->dirty)
 		return r;

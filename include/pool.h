@@ -170,8 +170,9 @@ int thr_pool_tend(struct thr_pool *pool);
 /* Settings, in the words of the "set" message. */
 int thr_setting_set(struct thr_pool *pool, const char *key, const char *text);
 const char *thr_setting_name(enum thr_setting setting);
-/* The word for a setting's value, or NULL if it is a number. */
-const char *thr_setting_word(enum thr_setting setting, u64 value);
+/* Needs pool->lock. */
+#define THR_SETTING_SIZE 24
+void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text);
 bool thr_setting_valid(u64 setting, u64 value);
 void thr_settings_default(struct thr_pool *pool);
 

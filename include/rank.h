@@ -77,8 +77,8 @@ int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held);
 int thr_snapshot_reset(struct thr_pool *pool, const char *spec);
 /* Returns 1, or 0 if all are held or open. */
 int thr_snapshot_evict(struct thr_pool *pool);
-/* The caller sets pin->writer. */
-int thr_snapshot_pin(struct thr_pool *pool, const char *spec, struct thr_pin *pin,
+/* For a shadow of @sectors. The caller sets pin->writer. */
+int thr_snapshot_pin(struct thr_pool *pool, const char *spec, u64 sectors, struct thr_pin *pin,
 		     struct thr_snapshot *snapshot);
 void thr_snapshot_unpin(struct thr_pins *pins, struct thr_pin *pin);
 

@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The thresher-shadow target: a snapshot as a device. It has no I/O path of its
+ * own, and queues its bios to the lanes of its volume.
+ */
+
+#include <linux/module.h>
+
+#include "compat.h"
+#include "volume.h"
+
+static int parse_device(const char *text, dev_t *dev)
+{
+	unsigned int major, minor;
+	char rest;
+
+	if (sscanf(text, "%u:%u%c", &major, &minor, &rest) != 2)
+		return lookup_bdev(text, dev);
+	*dev = MKDEV(major, minor);
+	return MAJOR(*dev) == major && MINOR(*dev) == minor ? 0 : -EOVERFLOW;
+}
+
+static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, bool *writable)
+{
+	static const struct dm_arg count = { 0, 1, "Invalid number of feature arguments" };
+	struct dm_arg_set args = { argc, argv };
+	unsigned int words = 0;
+
+	if (argc && dm_read_arg_group(&count, &args, &words, &ti->error))
+		return -EINVAL;
+	*writable = words;
+	if (args.argc != words) {
+		ti->error = "Too many arguments";
+		return -EINVAL;
+	}
+	if (words && strcasecmp(dm_shift_arg(&args), "writable")) {
+		ti->error = "Unknown feature argument";
+		return -EINVAL;
+	}
+	return 0;
+}
+
+static int open_volume(struct dm_target *ti, struct thr_shadow *shadow, const char *path)
+{
+	dev_t dev;
+	int r = parse_device(path, &dev);
+
+	if (!r && dev == disk_devt(dm_disk(dm_table_get_md(ti->table))))
+		r = -ELOOP;
+	/* Not with dm_get_device(), whose claim would exclude a mounted volume. */
+	shadow->handle = r ? ERR_PTR(r) : thr_bdev_open(dev, NULL);
+	if (IS_ERR(shadow->handle)) {
+		ti->error = "Cannot open the volume";
+		return PTR_ERR(shadow->handle);
+	}
+
+	shadow->volume = thr_volume_get(dev);
+	if (shadow->volume)
+		return 0;
+	thr_bdev_close(shadow->handle, NULL);
+	ti->error = "The device is not a thresher volume";
+	return -EINVAL;
+}
+
+static int pin_snapshot(struct dm_target *ti, struct thr_shadow *shadow, const char *spec)
+{
+	struct thr_pool *pool = shadow->volume->pool;
+	struct thr_snapshot snapshot;
+	int r;
+
+	if (!pool) {
+		ti->error = "The volume is not active";
+		return -ENXIO;
+	}
+	r = thr_snapshot_pin(pool, spec, ti->len, &shadow->pin, &snapshot);
+	if (r) {
+		ti->error = "Cannot open the snapshot; the log says why";
+		return r;
+	}
+	shadow->snapshot = snapshot.id;
+	shadow->overlay = shadow->pin.writer ? snapshot.overlay : 0;
+	return 0;
+}
+
+static void close_volume(struct thr_shadow *shadow)
+{
+	thr_volume_put(shadow->volume);
+	thr_bdev_close(shadow->handle, NULL);
+}
+
+static int shadow_ctr(struct dm_target *ti, unsigned int argc, char **argv)
+{
+	struct thr_shadow *shadow;
+	bool writable;
+	int r;
+
+	if (argc < 2) {
+		ti->error = "Expected <volume> <snapshot> [<#args> writable]";
+		return -EINVAL;
+	}
+	r = parse_features(ti, argc - 2, argv + 2, &writable);
+	if (r)
+		return r;
+	shadow = kzalloc(sizeof(*shadow), GFP_KERNEL);
+	if (!shadow) {
+		ti->error = "Cannot allocate the shadow";
+		return -ENOMEM;
+	}
+	shadow->pin.writer = writable ? dm_table_get_md(ti->table) : NULL;
+
+	r = open_volume(ti, shadow, argv[0]);
+	if (r)
+		goto free;
+	down_read(&shadow->volume->pool_sem);
+	r = pin_snapshot(ti, shadow, argv[1]);
+	up_read(&shadow->volume->pool_sem);
+	if (r)
+		goto close;
+
+	ti->private = shadow;
+	ti->per_io_data_size = sizeof(struct thr_io);
+	ti->num_flush_bios = writable;
+	ti->flush_supported = writable;
+	return 0;
+
+close:
+	close_volume(shadow);
+free:
+	kfree(shadow);
+	return r;
+}
+
+static void shadow_dtr(struct dm_target *ti)
+{
+	struct thr_shadow *shadow = ti->private;
+
+	thr_snapshot_unpin(&shadow->volume->pins, &shadow->pin);
+	/* It can be evicted now, and its last writes want their record. */
+	thr_worker_wake(shadow->volume);
+	close_volume(shadow);
+	kfree(shadow);
+}
+
+static int shadow_map(struct dm_target *ti, struct bio *bio)
+{
+	struct thr_shadow *shadow = ti->private;
+
+	thr_io_init(shadow->volume, ti, bio, shadow);
+	if (bio_op(bio) == REQ_OP_READ && bio_sectors(bio))
+		thr_read_queue(shadow->volume, bio);
+	else if (bio_op(bio) == REQ_OP_WRITE && shadow->overlay)
+		thr_write_queue(shadow->volume, bio);
+	else
+		return DM_MAPIO_KILL;
+	return DM_MAPIO_SUBMITTED;
+}
+
+static void shadow_presuspend(struct dm_target *ti)
+{
+	struct thr_shadow *shadow = ti->private;
+
+	thr_worker_release(shadow->volume);
+}
+
+static void shadow_resume(struct dm_target *ti)
+{
+	struct thr_shadow *shadow = ti->private;
+
+	/* So that mount(8) knows, even if the table was not loaded read-only. */
+	if (!shadow->overlay)
+		set_disk_ro(dm_disk(dm_table_get_md(ti->table)), true);
+}
+
+static void shadow_status(struct dm_target *ti, status_type_t type, unsigned int flags,
+			  char *result, unsigned int maxlen)
+{
+	struct thr_shadow *shadow = ti->private;
+	struct thr_volume *volume = shadow->volume;
+	unsigned int sz = 0;
+	bool ok;
+
+	switch (type) {
+	case STATUSTYPE_INFO:
+		down_read(&volume->pool_sem);
+		ok = volume->pool && !thr_pool_failed(volume->pool) && shadow->pin.id;
+		up_read(&volume->pool_sem);
+		DMEMIT("state=%s snapshot=%llu writable=%d", ok ? "ok" : "failed", shadow->snapshot,
+		       !!shadow->overlay);
+		break;
+	case STATUSTYPE_TABLE:
+		DMEMIT("%u:%u %llu%s", MAJOR(volume->dev), MINOR(volume->dev), shadow->snapshot,
+		       shadow->overlay ? " 1 writable" : "");
+		break;
+	case STATUSTYPE_IMA:
+		*result = '\0';
+		break;
+	}
+}
+
+/* No bio is remapped, but without this some kernels do not ask for hints. */
+static int shadow_iterate_devices(struct dm_target *ti, iterate_devices_callout_fn fn, void *data)
+{
+	return 0;
+}
+
+static void shadow_io_hints(struct dm_target *ti, struct queue_limits *limits)
+{
+	struct thr_shadow *shadow = ti->private;
+
+	limits->logical_block_size = shadow->volume->logical_block_size;
+	limits->physical_block_size = shadow->volume->physical_block_size;
+	limits->io_min = shadow->volume->physical_block_size;
+}
+
+struct target_type thr_shadow_target = {
+	.name = "thresher-shadow",
+	.version = { 1, 0, 0 },
+	.features = DM_TARGET_SINGLETON,
+	.module = THIS_MODULE,
+	.ctr = shadow_ctr,
+	.dtr = shadow_dtr,
+	.map = shadow_map,
+	.presuspend = shadow_presuspend,
+	.resume = shadow_resume,
+	.status = shadow_status,
+	.iterate_devices = shadow_iterate_devices,
+	.io_hints = shadow_io_hints,
+};

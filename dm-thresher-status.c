@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The volume's status line, and the events that tell of a change in it.
+ */
+
+#include "volume.h"
+
+const char *const thr_mode_names[] = { "cow", "row", "auto" };
+static const char *const state_names[] = { "ok", "full", "pool_failed" };
+
+static struct thr_news current_news(struct thr_volume *volume)
+{
+	struct thr_pool *pool = volume->pool;
+	u64 left = thr_space_left(pool);
+	struct thr_news news = {
+		.low = left * 100 <= thr_space_total(pool) * pool->settings[THR_SET_LOW_WATER],
+		.evicted = pool->counters[THR_EVICTED],
+		.damaged = pool->counters[THR_DAMAGED],
+	};
+
+	lockdep_assert_held(&pool->lock);
+	if (left >= volume->lacking)
+		volume->lacking = 0;
+	if (thr_pool_failed(pool))
+		news.state = THR_STATE_POOL_FAILED;
+	else if (volume->lacking)
+		news.state = THR_STATE_FULL;
+	return news;
+}
+
+void thr_status_notify(struct thr_volume *volume)
+{
+	struct thr_news old, new;
+
+	mutex_lock(&volume->pool->lock);
+	old = volume->news;
+	new = current_news(volume);
+	volume->news = new;
+	mutex_unlock(&volume->pool->lock);
+
+	if (new.state != old.state || (new.low && !old.low) || new.evicted != old.evicted ||
+	    new.damaged > old.damaged)
+		dm_table_event(volume->target->ti->table);
+}
+
+static u64 memory_bytes(struct thr_volume *volume)
+{
+	return sizeof(*volume) + THR_WRITE_LANES * volume->writers[0].batch.memory +
+	       THR_READ_LANES * volume->readers[0].batch.memory + thr_pool_memory(volume->pool);
+}
+
+static u64 region_sectors(struct thr_pool *pool, unsigned int region)
+{
+	return thr_chunks_to_sectors(pool, pool->regions[region].stored);
+}
+
+static unsigned int emit_space(struct thr_pool *pool, char *result, unsigned int maxlen,
+			       unsigned int sz)
+{
+	u64 live = 0;
+	unsigned int i;
+
+	for (i = 0; i < THR_REGIONS; i++)
+		live += region_sectors(pool, i);
+
+	DMEMIT(" used_sectors=%llu total_sectors=%llu free_sectors=%llu live_sectors=%llu",
+	       thr_space_used(pool), thr_space_total(pool), thr_space_left(pool), live);
+	DMEMIT(" redirected_sectors=%llu restoring_sectors=%llu overlay_sectors=%llu",
+	       thr_chunks_to_sectors(pool, pool->row.count),
+	       thr_chunks_to_sectors(pool, thr_row_backlog(pool) - pool->row.count),
+	       region_sectors(pool, THR_REGION_OVERLAY));
+	DMEMIT(" captured_sectors=%llu repacked_sectors=%llu index_sectors=%llu",
+	       thr_chunks_to_sectors(pool, pool->counters[THR_CAPTURED]),
+	       pool->counters[THR_REPACKED], thr_index_sectors(pool));
+	for (i = 0; i <= THR_MAX_RANK; i++)
+		DMEMIT(" rank%u_sectors=%llu", i, region_sectors(pool, i));
+	return sz;
+}
+
+static unsigned int emit_settings(struct thr_pool *pool, char *result, unsigned int maxlen,
+				  unsigned int sz)
+{
+	unsigned int i;
+
+	for (i = 0; i < THR_SETTINGS; i++) {
+		char text[THR_SETTING_SIZE];
+
+		thr_setting_show(pool, i, text);
+		DMEMIT(" %s=%s", thr_setting_name(i), text);
+	}
+	return sz;
+}
+
+void thr_status_info(struct thr_volume *volume, char *result, unsigned int maxlen)
+{
+	struct thr_pool *pool = volume->pool;
+	struct thr_news news;
+	unsigned int sz = 0;
+
+	mutex_lock(&pool->lock);
+	news = current_news(volume);
+	DMEMIT("state=%s mode=%s master=%s snapshots=%llu", state_names[news.state],
+	       thr_mode_names[pool->config.mode],
+	       thr_master_is_complete(pool) ? "complete" : "incomplete",
+	       pool->counters[THR_SNAPSHOTS]);
+	sz = emit_space(pool, result, maxlen, sz);
+	DMEMIT(" memory_bytes=%llu evicted=%llu damaged=%llu low_on_space=%d", memory_bytes(volume),
+	       news.evicted, news.damaged, news.low);
+	emit_settings(pool, result, maxlen, sz);
+	mutex_unlock(&pool->lock);
+}

@@ -1,0 +1,452 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * A volume is shared by its tables and its shadows. Each table brings a pool
+ * object of its own, which only examines the disks until the table is resumed.
+ * A reload then closes the old one and opens the new, so that adding devices,
+ * growing and recovering from a failed pool are all just an activation.
+ */
+
+#include <linux/sched/mm.h>
+#include <linux/sched/signal.h>
+
+#include "compat.h"
+#include "volume.h"
+
+static LIST_HEAD(volumes);
+static DEFINE_MUTEX(volumes_lock);
+static struct shrinker *shrinker;
+
+static void volume_destroy(struct thr_volume *volume)
+{
+	unsigned int i;
+
+	if (volume->wq) {
+		/* Lanes wake the worker; without bios, the worker wakes no lane. */
+		for (i = 0; i < THR_WRITE_LANES; i++)
+			flush_work(&volume->writers[i].work);
+		for (i = 0; i < THR_READ_LANES; i++)
+			flush_work(&volume->readers[i].work);
+		cancel_delayed_work_sync(&volume->worker);
+		destroy_workqueue(volume->wq);
+	}
+	for (i = 0; i < THR_WRITE_LANES; i++)
+		thr_batch_destroy(&volume->writers[i].batch);
+	for (i = 0; i < THR_READ_LANES; i++)
+		thr_batch_destroy(&volume->readers[i].batch);
+	bioset_exit(&volume->bios);
+	mutex_destroy(&volume->freeze_lock);
+	kfree(volume);
+}
+
+static int lane_init(struct thr_volume *volume, struct thr_lane *lane, unsigned int sectors)
+{
+	lane->volume = volume;
+	return thr_batch_init(&lane->batch, volume->chunk_shift, sectors);
+}
+
+static struct thr_volume *volume_create(struct thr_target *target)
+{
+	struct thr_volume *volume = kzalloc(sizeof(*volume), GFP_KERNEL);
+	unsigned int i;
+	int r;
+
+	if (!volume)
+		return NULL;
+	INIT_LIST_HEAD(&volume->targets);
+	volume->md = dm_table_get_md(target->ti->table);
+	volume->dev = disk_devt(dm_disk(volume->md));
+	volume->master = target->master->bdev->bd_dev;
+	strscpy(volume->name, dm_device_name(volume->md), sizeof(volume->name));
+	volume->chunk_shift = target->config.chunk_shift;
+	volume->logical_block_size = bdev_logical_block_size(target->master->bdev);
+	volume->physical_block_size = bdev_physical_block_size(target->master->bdev);
+	INIT_DELAYED_WORK(&volume->worker, thr_worker_work);
+	spin_lock_init(&volume->pins.lock);
+	INIT_LIST_HEAD(&volume->pins.list);
+	init_rwsem(&volume->pool_sem);
+	volume->phase = THR_SUSPENDED;
+	mutex_init(&volume->freeze_lock);
+	spin_lock_init(&volume->lock);
+	init_waitqueue_head(&volume->quiet);
+	volume->last_io = jiffies;
+	volume->last_change = jiffies;
+	volume->next_repack = jiffies;
+
+	r = bioset_init(&volume->bios, BIO_POOL_SIZE, 0, 0);
+	for (i = 0; !r && i < THR_WRITE_LANES; i++) {
+		INIT_WORK(&volume->writers[i].work, thr_write_work);
+		r = lane_init(volume, &volume->writers[i], THR_BATCH_SECTORS);
+	}
+	for (i = 0; !r && i < THR_READ_LANES; i++) {
+		INIT_WORK(&volume->readers[i].work, thr_read_work);
+		r = lane_init(volume, &volume->readers[i], THR_READ_SECTORS);
+	}
+	/* No work waits for another to start, so one rescuer is enough. */
+	if (!r)
+		volume->wq = alloc_workqueue("dm-thresher/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 0,
+					     volume->name);
+	if (volume->wq)
+		return volume;
+	volume_destroy(volume);
+	return NULL;
+}
+
+static struct thr_volume *volume_find(dev_t dev)
+{
+	struct thr_volume *volume;
+
+	list_for_each_entry(volume, &volumes, list)
+		if (volume->dev == dev)
+			return volume;
+	return NULL;
+}
+
+struct thr_volume *thr_volume_get(dev_t dev)
+{
+	struct thr_volume *volume;
+
+	mutex_lock(&volumes_lock);
+	volume = volume_find(dev);
+	if (volume)
+		volume->users++;
+	mutex_unlock(&volumes_lock);
+	return volume;
+}
+
+void thr_volume_put(struct thr_volume *volume)
+{
+	bool last;
+
+	mutex_lock(&volumes_lock);
+	last = !--volume->users;
+	mutex_unlock(&volumes_lock);
+	if (last)
+		volume_destroy(volume);
+}
+
+static bool target_uses(const struct thr_target *target, const struct dm_dev *dev)
+{
+	bool used = target->master->bdev == dev->bdev;
+	unsigned int i;
+
+	for (i = 0; i < target->nr_devices; i++)
+		used |= target->devices[i]->bdev == dev->bdev;
+	return used;
+}
+
+/* Device-mapper's own claim does not keep its devices apart. */
+static bool used_elsewhere(const struct thr_volume *own, const struct dm_dev *dev)
+{
+	struct thr_target *target;
+	struct thr_volume *volume;
+
+	list_for_each_entry(volume, &volumes, list)
+		list_for_each_entry(target, &volume->targets, list)
+			if (volume != own && target_uses(target, dev))
+				return true;
+	return false;
+}
+
+static int check_sharing(struct thr_target *target, const struct thr_volume *volume)
+{
+	struct dm_target *ti = target->ti;
+	unsigned int i;
+
+	if (used_elsewhere(volume, target->master)) {
+		ti->error = "The master is in use by another volume";
+		return -EBUSY;
+	}
+	for (i = 0; i < target->nr_devices; i++) {
+		if (used_elsewhere(volume, target->devices[i])) {
+			ti->error = "A pool device is in use by another volume";
+			return -EBUSY;
+		}
+	}
+	if (volume && volume->master != target->master->bdev->bd_dev) {
+		ti->error = "A reload cannot change the master";
+		return -EINVAL;
+	}
+	if (volume && volume->chunk_shift != target->config.chunk_shift) {
+		ti->error = "A reload cannot change the chunk size";
+		return -EINVAL;
+	}
+	return 0;
+}
+
+static int join_volume(struct thr_target *target)
+{
+	struct thr_volume *volume;
+	int r;
+
+	volume = volume_find(disk_devt(dm_disk(dm_table_get_md(target->ti->table))));
+	r = check_sharing(target, volume);
+	if (r)
+		return r;
+	if (!volume) {
+		volume = volume_create(target);
+		if (!volume) {
+			target->ti->error = "Cannot allocate the volume";
+			return -ENOMEM;
+		}
+		list_add(&volume->list, &volumes);
+	}
+	volume->users++;
+	list_add(&target->list, &volume->targets);
+	target->volume = volume;
+	return 0;
+}
+
+static bool query_interrupted(void *context)
+{
+	struct thr_volume *volume = context;
+
+	return signal_pending(current) || READ_ONCE(volume->phase) == THR_SUSPENDING;
+}
+
+/* Also writes out dm-bufio's dirty blocks, which must not land once another pool is open. */
+static void pool_free(struct thr_target *target)
+{
+	struct thr_config *config = &target->config;
+
+	if (target->pool)
+		thr_pool_destroy(target->pool);
+	target->pool = NULL;
+	thr_disk_destroy(config->master);
+	config->master = NULL;
+	while (config->nr_disks)
+		thr_disk_destroy(config->disks[--config->nr_disks]);
+}
+
+static int pool_alloc(struct thr_target *target)
+{
+	struct thr_config *config = &target->config;
+	struct thr_pool *pool;
+
+	config->name = target->volume->name;
+	config->pins = &target->volume->pins;
+	config->interrupted = query_interrupted;
+	config->context = target->volume;
+	config->master = thr_disk_create(target->master, false);
+	if (!config->master)
+		return -ENOMEM;
+	for (; config->nr_disks < target->nr_devices; config->nr_disks++) {
+		config->disks[config->nr_disks] =
+			thr_disk_create(target->devices[config->nr_disks], true);
+		if (!config->disks[config->nr_disks])
+			return -ENOMEM;
+	}
+	pool = thr_pool_create(config);
+	if (!IS_ERR(pool))
+		target->pool = pool;
+	return PTR_ERR_OR_ZERO(pool);
+}
+
+static int examine(struct thr_target *target)
+{
+	struct thr_volume *volume = target->volume;
+	struct thr_pool *pool = target->pool;
+	unsigned int noio = memalloc_noio_save();
+	int r;
+
+	down_read(&volume->pool_sem);
+	pool->config.forget = volume->abandoned;
+	r = thr_pool_examine(pool, volume->pool);
+	if (!r && memchr_inv(volume->uuid, 0, sizeof(volume->uuid)) &&
+	    memcmp(volume->uuid, pool->uuid, sizeof(volume->uuid)))
+		r = thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
+	up_read(&volume->pool_sem);
+	memalloc_noio_restore(noio);
+	return r;
+}
+
+int thr_volume_attach(struct thr_target *target)
+{
+	int r;
+
+	mutex_lock(&volumes_lock);
+	r = join_volume(target);
+	mutex_unlock(&volumes_lock);
+	if (r)
+		return r;
+
+	r = pool_alloc(target);
+	if (r) {
+		target->ti->error = "Cannot allocate the pool";
+		return r;
+	}
+	r = examine(target);
+	if (r)
+		target->ti->error = "The pool or the master was refused; the log says why";
+	return r;
+}
+
+/* Needs pool_sem for writing. The volume is suspended. */
+static void pool_close(struct thr_volume *volume)
+{
+	struct thr_pool *pool = volume->pool;
+	struct thr_pin *pin;
+
+	if (!pool)
+		return;
+	if (volume->abandoned)
+		volume->abandoned = thr_pool_abandon(pool);
+	/* Messages and writable shadows may have added to the journal since the suspend. */
+	thr_pool_lock_all(pool);
+	if (pool->dirty)
+		thr_pool_checkpoint(pool);
+	thr_pool_unlock_all(pool);
+
+	if (pool->journal.owes_flush) {
+		WRITE_ONCE(volume->lost_writes, true);
+		spin_lock(&volume->pins.lock);
+		list_for_each_entry(pin, &volume->pins.list, list)
+			if (pin->writer)
+				pin->id = 0;
+		spin_unlock(&volume->pins.lock);
+	}
+	pool_free(volume->target);
+	volume->target = NULL;
+	volume->pool = NULL;
+}
+
+void thr_volume_detach(struct thr_target *target)
+{
+	struct thr_volume *volume = target->volume;
+
+	if (!volume)
+		return;
+	down_write(&volume->pool_sem);
+	if (volume->target == target)
+		pool_close(volume);
+	up_write(&volume->pool_sem);
+	pool_free(target);
+	thr_worker_release(volume);
+
+	/* Shadows may keep it, but no table will find it again. */
+	mutex_lock(&volumes_lock);
+	list_del(&target->list);
+	if (list_empty(&volume->targets))
+		list_del(&volume->list);
+	mutex_unlock(&volumes_lock);
+	thr_volume_put(volume);
+}
+
+/* Opening may have dropped all snapshots, and their shadows must then fail. */
+static void check_pins(struct thr_volume *volume)
+{
+	struct thr_pin *pin;
+
+	spin_lock(&volume->pins.lock);
+	list_for_each_entry(pin, &volume->pins.list, list)
+		if (!volume->pool->counters[THR_SNAPSHOTS])
+			pin->id = 0;
+	spin_unlock(&volume->pins.lock);
+}
+
+static int pool_open(struct thr_target *target)
+{
+	struct thr_volume *volume = target->volume;
+	int r;
+
+	pool_close(volume);
+	r = target->pool ? 0 : pool_alloc(target);
+	if (!r) {
+		target->pool->config.forget = volume->abandoned;
+		r = thr_pool_open(target->pool);
+	}
+	if (r) {
+		pool_free(target);
+		return r;
+	}
+
+	volume->target = target;
+	volume->pool = target->pool;
+	volume->abandoned = false;
+	volume->lacking = 0;
+	volume->news.evicted = target->pool->counters[THR_EVICTED];
+	memcpy(volume->uuid, target->pool->uuid, sizeof(volume->uuid));
+	check_pins(volume);
+	return 0;
+}
+
+int thr_volume_resume(struct thr_target *target)
+{
+	struct thr_volume *volume = target->volume;
+	unsigned int noio = memalloc_noio_save();
+	int r;
+
+	down_write(&volume->pool_sem);
+	r = volume->target == target ? thr_pool_resume(target->pool) : pool_open(target);
+	up_write(&volume->pool_sem);
+	memalloc_noio_restore(noio);
+	if (r)
+		return r;
+
+	WRITE_ONCE(volume->phase, THR_RUNNING);
+	WRITE_ONCE(volume->last_io, jiffies);
+	thr_worker_wake(volume);
+	return 0;
+}
+
+void thr_volume_suspend(struct thr_volume *volume)
+{
+	unsigned int noio = memalloc_noio_save();
+
+	WRITE_ONCE(volume->phase, THR_SUSPENDED);
+	/* For writing, so as to wait out a step of the worker that began before. */
+	down_write(&volume->pool_sem);
+	if (volume->pool)
+		thr_pool_pause(volume->pool);
+	up_write(&volume->pool_sem);
+	memalloc_noio_restore(noio);
+}
+
+/* Counts the caches in KiB, or with @scan frees that many. */
+static unsigned long visit_caches(unsigned long scan)
+{
+	struct thr_volume *volume;
+	unsigned long kib = 0;
+
+	if (!mutex_trylock(&volumes_lock))
+		return 0;
+	list_for_each_entry(volume, &volumes, list) {
+		if (!down_read_trylock(&volume->pool_sem))
+			continue;
+		if (volume->pool && !scan)
+			kib += thr_pool_cached(volume->pool);
+		else if (volume->pool && kib < scan)
+			kib += thr_pool_shrink(volume->pool, scan - kib);
+		up_read(&volume->pool_sem);
+	}
+	if (scan)
+		list_rotate_left(&volumes);
+	mutex_unlock(&volumes_lock);
+	return kib;
+}
+
+static unsigned long count_caches(struct shrinker *unused, struct shrink_control *control)
+{
+	return visit_caches(0);
+}
+
+static unsigned long scan_caches(struct shrinker *unused, struct shrink_control *control)
+{
+	return visit_caches(control->nr_to_scan) ?: SHRINK_STOP;
+}
+
+int __init thr_volumes_init(void)
+{
+	const struct shrinker model = {
+		.count_objects = count_caches,
+		.scan_objects = scan_caches,
+		.seeks = DEFAULT_SEEKS,
+	};
+
+	shrinker = thr_shrinker_create(&model, "dm-thresher");
+	return shrinker ? 0 : -ENOMEM;
+}
+
+void thr_volumes_exit(void)
+{
+	shrinker_free(shrinker);
+}

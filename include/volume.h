@@ -1,0 +1,211 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The I/O layer: the volume that outlives its tables, and the paths that move
+ * bios. Calls may sleep unless noted.
+ *
+ * Lock order: the list of volumes, pool_sem, freeze_lock, the pool's mutexes,
+ * lock.
+ */
+#ifndef DM_THRESHER_VOLUME_H
+#define DM_THRESHER_VOLUME_H
+
+#include <linux/device-mapper.h>
+#include <linux/rwsem.h>
+#include <linux/workqueue.h>
+
+#include "pool.h"
+
+#define DM_MSG_PREFIX "thresher"
+
+#define THR_WRITE_LANES		3
+#define THR_READ_LANES		8
+#define THR_READ_SECTORS	1024U
+
+struct thr_volume;
+
+/* One table of a volume. During a reload there are two. */
+struct thr_target {
+	struct list_head list;		/* in volume->targets */
+	struct dm_target *ti;
+	struct thr_volume *volume;
+	struct dm_dev *master;
+	struct dm_dev *devices[THR_MAX_DEVICES];
+	unsigned int nr_devices;
+	struct thr_config config;	/* has disks only while there is a @pool */
+	struct thr_pool *pool;
+};
+
+/* A worker with a batch of its own. Their number bounds the work in flight. */
+struct thr_lane {
+	struct work_struct work;
+	struct thr_volume *volume;
+	struct thr_batch batch;
+	bool busy;			/* under volume->lock */
+};
+
+/* What a bio carries, to the volume or to a shadow. */
+struct thr_io {
+	struct dm_target *ti;
+	const struct thr_shadow *shadow;	/* or NULL */
+	unsigned long deadline;		/* for space to appear; 0 until it is lacking */
+	bool last_try;
+	bool counted;			/* in volume->in_flight */
+};
+
+struct thr_shadow {
+	struct thr_volume *volume;
+	void *handle;			/* keeps the volume's device open */
+	struct thr_pin pin;		/* its id turns 0, under pool_sem, if it is lost */
+	u64 snapshot;
+	u64 overlay;
+};
+
+enum thr_state { THR_STATE_OK, THR_STATE_FULL, THR_STATE_POOL_FAILED };
+enum thr_phase { THR_RUNNING, THR_SUSPENDING, THR_SUSPENDED };
+
+/* What an event was last raised for. */
+struct thr_news {
+	enum thr_state state;
+	bool low;
+	u64 evicted;
+	u64 damaged;
+};
+
+struct thr_volume {
+	/* Under the lock of the list of volumes. */
+	struct list_head list;
+	struct list_head targets;
+	unsigned int users;		/* targets and shadows */
+
+	/* Fixed. */
+	struct mapped_device *md;
+	dev_t dev, master;
+	char name[16];
+	unsigned int chunk_shift;
+	unsigned int logical_block_size, physical_block_size;
+	struct workqueue_struct *wq;
+	struct bio_set bios;
+	struct thr_lane writers[THR_WRITE_LANES];
+	struct thr_lane readers[THR_READ_LANES];
+	struct delayed_work worker;
+	struct thr_pins pins;
+
+	/* Shadows and messages go on during a reload, which swaps these. */
+	struct rw_semaphore pool_sem;
+	struct thr_target *target;	/* NULL if no pool is open */
+	struct thr_pool *pool;
+	u8 uuid[16];			/* zero until a pool has been open */
+	bool abandoned;			/* and the pool's disks do not know it yet */
+	bool lost_writes;		/* the next flush must fail */
+
+	enum thr_phase phase;		/* changed by dm's suspend and resume only */
+	struct mutex freeze_lock;	/* held while a message does I/O to the volume */
+
+	spinlock_t lock;		/* guards down to @gate, and lane->busy */
+	struct bio_list reads;
+	struct bio_list writes;
+	unsigned int write_load;	/* of @writes, roughly */
+	struct bio_list conflicted;	/* until a batch ends */
+	struct bio_list starved;	/* until the worker has done something */
+	bool need_space, need_cleaner;
+	unsigned int gate;		/* while set, no write starts */
+	atomic_t in_flight;		/* batches, and writes to the master */
+	wait_queue_head_t quiet;
+
+	unsigned long last_io;		/* these three are jiffies, and only hints */
+	unsigned long last_change;
+	unsigned long next_repack;
+	u64 lacking;			/* sectors that could not be freed; under pool->lock */
+	struct thr_news news;		/* under pool->lock */
+};
+
+static inline struct thr_io *thr_io_of(struct bio *bio)
+{
+	return dm_per_bio_data(bio, sizeof(struct thr_io));
+}
+
+/* Starts a bio's life in either target. Does not sleep. */
+static inline struct thr_io *thr_io_init(struct thr_volume *volume, struct dm_target *ti,
+					 struct bio *bio, const struct thr_shadow *shadow)
+{
+	struct thr_io *io = thr_io_of(bio);
+
+	*io = (struct thr_io){ .ti = ti, .shadow = shadow };
+	if (READ_ONCE(volume->last_io) != jiffies)
+		WRITE_ONCE(volume->last_io, jiffies);
+	return io;
+}
+
+/* Needs pool_sem. Returns false if there is nothing to see any more. */
+static inline bool thr_io_view(struct thr_volume *volume, struct bio *bio, struct thr_view *view)
+{
+	const struct thr_shadow *shadow = thr_io_of(bio)->shadow;
+
+	*view = shadow ? (struct thr_view){ shadow->pin.id, shadow->overlay } :
+			 (struct thr_view){ THR_VOLUME, 0 };
+	return volume->pool && view->snapshot;
+}
+
+/* From map: cuts a bio down to @chunks chunks, and readies it for a lane. */
+static inline void thr_io_defer(struct thr_volume *volume, struct bio *bio, unsigned int chunks)
+{
+	unsigned int offset = bio->bi_iter.bi_sector & ((1U << volume->chunk_shift) - 1);
+	unsigned int sectors = (chunks << volume->chunk_shift) - offset;
+
+	if (bio_sectors(bio) > sectors)
+		dm_accept_partial_bio(bio, sectors);
+	/* Nobody would poll for the pieces that it may become. */
+	bio->bi_opf &= ~REQ_POLLED;
+}
+
+/* dm-thresher-disk.c */
+struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached);
+void thr_disk_destroy(struct thr_disk *disk);
+
+/* dm-thresher-volume.c; these set ti->error or log the cause. */
+int thr_volumes_init(void);
+void thr_volumes_exit(void);
+int thr_volume_attach(struct thr_target *target);
+void thr_volume_detach(struct thr_target *target);
+struct thr_volume *thr_volume_get(dev_t dev);
+void thr_volume_put(struct thr_volume *volume);
+int thr_volume_resume(struct thr_target *target);
+void thr_volume_suspend(struct thr_volume *volume);
+
+/* dm-thresher-read.c and dm-thresher-write.c; the first four do not sleep. */
+void thr_read_queue(struct thr_volume *volume, struct bio *bio);
+void thr_write_queue(struct thr_volume *volume, struct bio *bio);
+/* Counts a write as in flight, unless the gate is closed. */
+bool thr_write_enter(struct thr_volume *volume);
+void thr_write_leave(struct thr_volume *volume);
+/* Queues the bios of a list that is under volume->lock again. */
+void thr_write_retry(struct thr_volume *volume, struct bio_list *list);
+void thr_read_work(struct work_struct *work);
+void thr_write_work(struct work_struct *work);
+/* Holds back new writes and waits for the others. It stays closed only on success. */
+int thr_gate_close(struct thr_volume *volume);
+void thr_gate_open(struct thr_volume *volume);
+
+/* dm-thresher-worker.c; the first three do not sleep. */
+void thr_worker_wake(struct thr_volume *volume);
+/* After a change that may leave work for later. */
+void thr_worker_nudge(struct thr_volume *volume);
+/* Lets the writes that wait for the worker try again. */
+void thr_worker_release(struct thr_volume *volume);
+void thr_worker_work(struct work_struct *work);
+
+/* dm-thresher-status.c; these need pool_sem. */
+void thr_status_info(struct thr_volume *volume, char *result, unsigned int maxlen);
+/* Raises an event if there is news. */
+void thr_status_notify(struct thr_volume *volume);
+
+extern const char *const thr_mode_names[THR_MODE_AUTO + 1];
+
+/* dm-thresher-message.c */
+int thr_message(struct dm_target *ti, unsigned int argc, char **argv, char *result,
+		unsigned int maxlen);
+
+/* dm-thresher-shadow.c */
+extern struct target_type thr_shadow_target;
+
+#endif
