@@ -151,7 +151,8 @@ unsigned int thr_batch_extents(struct thr_batch *batch)
 	for (i = 0; i < batch->queued; i++) {
 		struct thr_extent next = extent_of(batch->queue[i]);
 
-		if (last && last->disk == next.disk && last->sector + last->sectors == next.sector &&
+		if (last && last->disk == next.disk && last->sector +
+		    last->sectors == next.sector &&
 		    last->data + ((size_t)last->sectors << THR_SECTOR_SHIFT) == next.data) {
 			last->sectors += next.sectors;
 		} else {

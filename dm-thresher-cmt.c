@@ -217,5 +217,6 @@ bool thr_cmt_settled(struct thr_pool *pool, u64 first, u64 last)
 
 	lockdep_assert_held(&pool->map_lock);
 	return !cmt->behind &&
-	       (!cmt->count || thr_bitmap_all_set(&cmt->maps[cmt->count - 1].captured, first, last));
+	       (!cmt->count ||
+		thr_bitmap_all_set(&cmt->maps[cmt->count - 1].captured, first, last));
 }

@@ -273,7 +273,8 @@ static void file_items(struct thr_pool *pool, struct thr_batch *batch, unsigned 
 			if (r <= 0)
 				item->action = THR_PASS;
 		} else if (item->action == THR_DIVERT) {
-			item->region = batch->view.overlay ? THR_REGION_OVERLAY : THR_REGION_REDIRECT;
+			item->region = batch->view.overlay ? THR_REGION_OVERLAY :
+				THR_REGION_REDIRECT;
 			item->entry.span = batch->view.overlay ?: pool->counters[THR_LAST_SNAPSHOT];
 		}
 		if (item->action != THR_PASS)

@@ -47,7 +47,7 @@ static void give_memory(struct thr_pool *pool, struct thr_cst_page *page)
 {
 	u64 bytes = (pool->settings[THR_SET_CACHE_SIZE] << THR_SECTOR_SHIFT) / 2;
 
-	if (pool->cst.count * (u64)THR_CST_PAGE_SIZE >= bytes)
+	if (bytes <= pool->cst.count * (u64)THR_CST_PAGE_SIZE)
 		thr_cst_shrink(pool, 2);
 	page->sources = kmalloc(THR_CST_PAGE_SIZE, GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN);
 	pool->cst.count += !!page->sources;

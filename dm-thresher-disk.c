@@ -61,7 +61,8 @@ struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached)
 		goto free;
 	if (cached)
 		disk->cache = dm_bufio_client_create(dev->bdev, THR_BLOCK_SIZE, THR_HELD_BUFFERS,
-						     sizeof(long), buffer_loaded, buffer_writing, 0);
+						     sizeof(long), buffer_loaded, buffer_writing,
+						     0);
 	if (!IS_ERR(disk->cache))
 		return disk;
 

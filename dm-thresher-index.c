@@ -80,7 +80,8 @@ static void window_insert(struct thr_window *window, const struct thr_entry *ent
 	while (*link) {
 		parent = *link;
 		seen |= entry_of(parent)->chunk == entry->chunk;
-		link = entry->chunk < entry_of(parent)->chunk ? &parent->rb_left : &parent->rb_right;
+		link = entry->chunk < entry_of(parent)->chunk ? &parent->rb_left :
+			&parent->rb_right;
 	}
 	rb_link_node(&added->node, parent, link);
 	rb_insert_color(&added->node, &window->sorted);

@@ -293,10 +293,11 @@ int thr_pool_resume(struct thr_pool *pool)
 	return r;
 }
 
-static int abandon(struct thr_pool *pool)
+static int give_up(struct thr_pool *pool)
 {
 	if (!thr_pool_failed(pool))
-		return thr_refuse(pool, -EINVAL, "the pool has not failed; delete snapshots instead");
+		return thr_refuse(pool, -EINVAL,
+				  "the pool has not failed; delete snapshots instead");
 	if (!thr_master_is_complete(pool))
 		return thr_refuse(pool, -EBUSY, "cannot abandon the pool: redirects remain in it");
 
@@ -315,7 +316,7 @@ int thr_pool_abandon(struct thr_pool *pool)
 	int r;
 
 	thr_pool_lock_all(pool);
-	r = abandon(pool);
+	r = give_up(pool);
 	thr_pool_unlock_all(pool);
 	return r;
 }
@@ -349,7 +350,8 @@ unsigned long thr_pool_cached(struct thr_pool *pool)
 
 unsigned long thr_pool_shrink(struct thr_pool *pool, unsigned long kib)
 {
-	const unsigned long page = THR_CST_PAGE_SIZE / 1024, per_kib = 1024 / sizeof(struct thr_piece);
+	const unsigned long page = THR_CST_PAGE_SIZE / 1024,
+		per_kib = 1024 / sizeof(struct thr_piece);
 	unsigned long freed;
 
 	if (!mutex_trylock(&pool->lock))

@@ -23,7 +23,8 @@ static int sweep_next(struct thr_pool *pool, struct thr_sweep *sweep, struct thr
 		if (!sweep->next) {
 			/* Start with the one that was open when the snapshot was taken. */
 			struct thr_key key = thr_key(THR_KEY_SEGMENT, sweep->region,
-						     (sweep->first_segment << THR_REGION_BITS) - 1, 0);
+						     (sweep->first_segment << THR_REGION_BITS) - 1,
+						     0);
 
 			r = thr_tree_prev(pool, &key, NULL, 0);
 			if (r && r != -ENOENT)

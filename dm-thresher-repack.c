@@ -21,7 +21,8 @@ static int trim(struct thr_pool *pool, const struct thr_segment *old)
 	bitmap_and(kept.bits, old->live.bits, old->stored.bits, THR_SLOTS);
 	first = find_first_bit(kept.bits, THR_SLOTS);
 	last = find_last_bit(kept.bits, THR_SLOTS);
-	head = first < THR_SLOTS ? round_down(bitmap_weight(old->stored.bits, first), per_block) : 0;
+	head = first < THR_SLOTS ? round_down(bitmap_weight(old->stored.bits, first), per_block) :
+		0;
 
 	for_each_set_bit(slot, old->stored.bits, THR_SLOTS)
 		if (i++ < head || slot > last || first == THR_SLOTS)

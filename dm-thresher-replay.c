@@ -128,8 +128,8 @@ static int find_end(struct replay *replay, bool clean)
 	return 0;
 }
 
-static int for_each_op(struct replay *replay,
-		       int (*follow)(struct thr_pool *, const struct thr_disk_op *, bool in_tail))
+static int visit_ops(struct replay *replay,
+		     int (*follow)(struct thr_pool *, const struct thr_disk_op *, bool in_tail))
 {
 	unsigned int i;
 
@@ -245,7 +245,8 @@ static int replay_append(struct thr_pool *pool, const struct thr_disk_op *op, bo
 	if (r < 0)
 		return r;
 	/* New data that did not arrive had not been flushed, and may be lost. */
-	return r ? thr_entry_publish(pool, op->region, &entry) : thr_slot_kill(pool, entry.location);
+	return r ? thr_entry_publish(pool, op->region, &entry) :
+	       thr_slot_kill(pool, entry.location);
 }
 
 static int replay_op(struct thr_pool *pool, const struct thr_disk_op *op, bool in_tail)
@@ -267,8 +268,8 @@ int thr_journal_replay(struct thr_pool *pool, bool clean)
 
 	if (!replay.journal)
 		return thr_refuse(pool, -ENOMEM, "no memory to read the journal");
-	r = find_end(&replay, clean) ?: for_each_op(&replay, claim_extent) ?:
-	    for_each_op(&replay, replay_op);
+	r = find_end(&replay, clean) ?: visit_ops(&replay, claim_extent) ?:
+	    visit_ops(&replay, replay_op);
 	kvfree(replay.journal);
 	return r;
 }

@@ -254,7 +254,8 @@ static void read_ahead(struct thr_pool *pool, struct thr_key fence)
 	struct thr_disk_pointer pointer;
 	unsigned int i;
 
-	for (i = 0; i < READ_AHEAD && !thr_tree_next(pool, &fence, &pointer, sizeof(pointer)); i++) {
+	for (i = 0; i < READ_AHEAD &&
+	     !thr_tree_next(pool, &fence, &pointer, sizeof(pointer)); i++) {
 		thr_block_prefetch(pool, le64_to_cpu(pointer.address));
 		fence.minor++;
 	}

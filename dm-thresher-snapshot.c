@@ -108,7 +108,7 @@ static int count_changes(struct thr_pool *pool, u64 since, u64 *chunks)
 	return r;
 }
 
-static int restore(struct thr_pool *pool, const struct thr_snapshot *source, u64 *undo)
+static int roll_back(struct thr_pool *pool, const struct thr_snapshot *source, u64 *undo)
 {
 	u64 chunks, sectors;
 	int r;
@@ -137,7 +137,7 @@ int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo)
 	int r;
 
 	thr_pool_lock_all(pool);
-	r = thr_snapshot_find(pool, spec, &source) ?: restore(pool, &source, undo);
+	r = thr_snapshot_find(pool, spec, &source) ?: roll_back(pool, &source, undo);
 	thr_pool_unlock_all(pool);
 	return r;
 }
@@ -235,7 +235,8 @@ int thr_snapshot_pin(struct thr_pool *pool, const char *spec, u64 sectors, struc
 	thr_pool_lock_all(pool);
 	r = thr_snapshot_find(pool, spec, snapshot);
 	if (!r && sectors > snapshot->sectors)
-		r = thr_refuse(pool, -EINVAL, "the shadow is too long: snapshot %llu has %llu sectors",
+		r = thr_refuse(pool, -EINVAL,
+			       "the shadow is too long: snapshot %llu has %llu sectors",
 			       snapshot->id, snapshot->sectors);
 	if (!r && pin->writer)
 		r = prepare_overlay(pool, snapshot, pin->writer);

@@ -95,17 +95,20 @@ static int read_member(struct thr_pool *pool, struct member *member, bool *known
 	if (member->blank)
 		return 0;
 	if (le64_to_cpu(descriptor->header.magic) != THR_MAGIC)
-		return thr_refuse(pool, -EINVAL, "%s is not a pool, and its first 4 KiB are not zero",
+		return thr_refuse(pool, -EINVAL,
+				  "%s is not a pool, and its first 4 KiB are not zero",
 				  name);
 
 	member->index = le32_to_cpu(descriptor->index);
 	member->serial = le64_to_cpu(descriptor->serial);
-	fault = thr_block_fault(descriptor, NULL, THR_KIND_DESCRIPTOR, thr_address(member->index, 0));
+	fault = thr_block_fault(descriptor, NULL, THR_KIND_DESCRIPTOR,
+				thr_address(member->index, 0));
 	if (fault || member->index >= THR_MAX_DEVICES)
 		return thr_refuse(pool, -EILSEQ, "the descriptor of %s is damaged: %s", name,
 				  fault ?: "bad index");
 	if (le32_to_cpu(descriptor->version) != THR_VERSION)
-		return thr_refuse(pool, -EOPNOTSUPP, "%s has format version %u, and this is version %u",
+		return thr_refuse(pool, -EOPNOTSUPP,
+				  "%s has format version %u, and this is version %u",
 				  name, le32_to_cpu(descriptor->version), THR_VERSION);
 	if (*known && memcmp(descriptor->header.uuid, pool->uuid, sizeof(pool->uuid)))
 		return thr_refuse(pool, -EINVAL, "%s belongs to another pool", name);
@@ -187,7 +190,8 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 		pool->regions[i].live = le64_to_cpu(super->regions[i].live);
 		pool->regions[i].stored = le64_to_cpu(super->regions[i].stored);
 	}
-	if (!sane || !pool->sectors || !pool->journal.size || pool->journal.size % THR_ZONE_BLOCKS ||
+	if (!sane || !pool->sectors || !pool->journal.size ||
+	    pool->journal.size % THR_ZONE_BLOCKS ||
 	    pool->journal.size > THR_MAX_JOURNAL_BLOCKS || !super->devices[0].serial)
 		return thr_refuse(pool, -EILSEQ, "the superblock is malformed");
 
@@ -208,7 +212,8 @@ static u64 first_block(struct thr_pool *pool, unsigned int index)
 	return THR_JOURNAL_START + (index ? 0 : pool->journal.size);
 }
 
-static int load_device(struct thr_pool *pool, unsigned int index, const struct thr_disk_device *disk,
+static int load_device(struct thr_pool *pool, unsigned int index,
+		       const struct thr_disk_device *disk,
 		       const struct member *members)
 {
 	struct thr_device *device = &pool->space.devices[index];
@@ -238,7 +243,8 @@ static int load_device(struct thr_pool *pool, unsigned int index, const struct t
 	    device->free_units > (device->blocks - device->first) >> ilog2(pool->space.unit))
 		return thr_refuse(pool, -EILSEQ, "the record of device %u is malformed", index);
 	if (!device->disk)
-		return thr_refuse(pool, -ENODEV, "device %u of the pool, of %llu sectors, is missing",
+		return thr_refuse(pool, -ENODEV,
+				  "device %u of the pool, of %llu sectors, is missing",
 				  index, device->blocks << THR_BLOCK_SHIFT);
 	if (usable_blocks(device->disk) < device->blocks)
 		return thr_refuse(pool, -EINVAL, "%s has shrunk from %llu to %llu sectors",
@@ -264,7 +270,8 @@ static int load_pool(struct thr_pool *pool, const struct member *members)
 		if (super->devices[i].serial)
 			r = load_device(pool, i, &super->devices[i], members);
 	if (!r && pool->config.sectors < pool->sectors)
-		return thr_refuse(pool, -EINVAL, "the volume cannot shrink from %llu to %llu sectors",
+		return thr_refuse(pool, -EINVAL,
+				  "the volume cannot shrink from %llu to %llu sectors",
 				  pool->sectors, pool->config.sectors);
 	return r;
 }

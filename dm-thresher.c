@@ -14,7 +14,7 @@
 #include "volume.h"
 
 /* Offered when the master has no discards of its own. */
-#define MAX_DISCARD_SECTORS (1U << 22)
+#define MAX_DISCARD_SECTORS SZ_4M
 
 static int open_device(struct thr_target *target, const char *path, struct dm_dev **dev)
 {

@@ -8,7 +8,7 @@
 #include "rows.h"
 
 #define THR_CST_PAGE_SHIFT	7
-#define THR_CST_PAGE_CHUNKS	(1U << THR_CST_PAGE_SHIFT)
+#define THR_CST_PAGE_CHUNKS	128U
 #define THR_CST_PAGES		2048
 #define THR_CST_STAMPS		1024
 

@@ -20,12 +20,12 @@
 #define THR_SECTOR_SHIFT	9
 #define THR_BLOCK_SIZE		4096U
 #define THR_BLOCK_SHIFT		3	/* in sectors */
-#define THR_BLOCK_SECTORS	(1U << THR_BLOCK_SHIFT)
+#define THR_BLOCK_SECTORS	8U
 #define THR_MAX_CHUNK_SHIFT	11	/* in sectors */
 
 /* Space is mapped in zones of 1 MiB, which no extent crosses. */
 #define THR_ZONE_SHIFT		8
-#define THR_ZONE_BLOCKS		(1U << THR_ZONE_SHIFT)
+#define THR_ZONE_BLOCKS		256U
 
 /* A block's address is its device's index above its number on that device. */
 #define THR_DEVICE_SHIFT	48
@@ -37,8 +37,8 @@
 #define THR_MAX_JOURNAL_BLOCKS	(8 * THR_ZONE_BLOCKS)
 #define THR_MAX_RECORD_BLOCKS	32U
 
-#define THR_MAX_ID		((1ULL << 48) - 1)
-#define THR_MAX_SECTORS		(1ULL << 54)
+#define THR_MAX_ID		(BIT_ULL(48) - 1)
+#define THR_MAX_SECTORS		BIT_ULL(54)
 #define THR_NAME_SIZE		64
 #define THR_MAX_RANK		8
 #define THR_MAX_RESTORES	8
@@ -54,7 +54,7 @@
  * segment's id above a slot.
  */
 #define THR_SLOT_BITS		8
-#define THR_SLOTS		(1U << THR_SLOT_BITS)
+#define THR_SLOTS		256U
 
 /* The checksum of an all-zero chunk, which is not stored, and of no other. */
 #define THR_CSUM_ZERO		0
@@ -242,7 +242,6 @@ enum thr_sparse { THR_SPARSE_VERY, THR_SPARSE_SLIGHTLY, THR_SPARSE_NOT };
 #define THR_MAX_VALUE		1792U
 #define THR_MAX_HEIGHT		8
 #define THR_PART_ROWS		32U
-#define THR_SKETCH_BITS		10
 #define THR_MAX_LEVELS		56
 
 struct thr_disk_item {

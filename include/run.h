@@ -9,7 +9,7 @@
 #include "rows.h"
 
 #define THR_RUN_BLOCK_ROWS	512
-#define THR_SKETCH_SIZE		(1U << THR_SKETCH_BITS)
+#define THR_SKETCH_SIZE		1024U
 
 /* The spans are those of the window that it came from. */
 struct thr_run {

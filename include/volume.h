@@ -129,10 +129,11 @@ static inline struct thr_io *thr_io_init(struct thr_volume *volume, struct dm_ta
 					 struct bio *bio, const struct thr_shadow *shadow)
 {
 	struct thr_io *io = thr_io_of(bio);
+	unsigned long now = jiffies;
 
 	*io = (struct thr_io){ .ti = ti, .shadow = shadow };
-	if (READ_ONCE(volume->last_io) != jiffies)
-		WRITE_ONCE(volume->last_io, jiffies);
+	if (READ_ONCE(volume->last_io) != now)
+		WRITE_ONCE(volume->last_io, now);
 	return io;
 }
 
