@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Errors, questions and memory.
+ */
+
+#include <stdarg.h>
+#include <strings.h>
+#include <unistd.h>
+
+#include "cli.h"
+#include "progress.h"
+
+const char *arg_next(const struct args *args, const char *name, unsigned int *position)
+{
+	while (*position < args->nr_given) {
+		const struct given *given = &args->given[(*position)++];
+
+		if (!strcmp(given->flag->name, name))
+			return given->value;
+	}
+	return NULL;
+}
+
+const char *arg(const struct args *args, const char *name)
+{
+	const char *last = NULL, *value;
+	unsigned int position = 0;
+
+	while ((value = arg_next(args, name, &position)))
+		last = value;
+	return last;
+}
+
+/* A message may quote a file or a stream, which must not steer the terminal. */
+static void print_line(const char *start, const char *prefix, const char *format, va_list args,
+		       const char *cause)
+{
+	char text[2048], *c;
+
+	vsnprintf(text, sizeof(text), format, args);
+	for (c = text; *c; c++)
+		if (iscntrl((unsigned char)*c))
+			*c = '?';
+	progress_erase();
+	fflush(stdout);
+	fprintf(stderr, "%s%s%s%s%s\n", start, prefix, text, cause ? ": " : "", cause ?: "");
+}
+
+void complain(const char *prefix, const char *format, ...)
+{
+	va_list args;
+
+	va_start(args, format);
+	print_line("thresher: ", prefix, format, args, NULL);
+	va_end(args);
+}
+
+int complain_errno(const char *format, ...)
+{
+	int error = errno;
+	va_list args;
+
+	va_start(args, format);
+	print_line("thresher: ", "", format, args, strerror(error));
+	va_end(args);
+	if ((error == EACCES || error == EPERM) && geteuid())
+		print_advice("Run it as root.");
+	return status_of_errno(error);
+}
+
+void print_advice(const char *format, ...)
+{
+	va_list args;
+
+	va_start(args, format);
+	print_line("  ", "", format, args, NULL);
+	va_end(args);
+}
+
+int status_of_errno(int error)
+{
+	switch (error) {
+	case ENOENT:
+	case ENODEV:
+	case ENXIO:
+		return STATUS_MISSING;
+	case EBUSY:
+	case EEXIST:
+		return STATUS_BUSY;
+	case ENOSPC:
+	case EDQUOT:
+		return STATUS_FULL;
+	case EILSEQ:
+		return STATUS_DAMAGED;
+	case ESTALE:
+		return STATUS_REFUSED;
+	default:
+		return STATUS_FAILED;
+	}
+}
+
+int confirm(const struct args *args, const char *format, ...)
+{
+	char question[1024], answer[64];
+	va_list list;
+
+	if (arg(args, "yes"))
+		return 0;
+	va_start(list, format);
+	vsnprintf(question, sizeof(question), format, list);
+	va_end(list);
+	if (!isatty(STDIN_FILENO))
+		return advise(fail(STATUS_REFUSED, "%s", question),
+			      "There is no terminal to ask on; add --yes to go ahead.");
+
+	fflush(stdout);
+	fprintf(stderr, "%s [y/N] ", question);
+	if (fgets(answer, sizeof(answer), stdin)) {
+		const char *word = strtok(answer, " \t\r\n") ?: "";
+
+		if (!strcasecmp(word, "y") || !strcasecmp(word, "yes"))
+			return 0;
+	}
+	return fail(STATUS_REFUSED, "not confirmed; nothing was changed");
+}
+
+void *need(void *pointer)
+{
+	if (!pointer)
+		exit(fail(STATUS_FAILED, "out of memory"));
+	return pointer;
+}
+
+void *zalloc(size_t size)
+{
+	return need(calloc(1, size ?: 1));
+}
+
+char *format_text(const char *format, ...)
+{
+	va_list args;
+	char *text;
+
+	va_start(args, format);
+	if (vasprintf(&text, format, args) < 0)
+		text = NULL;
+	va_end(args);
+	return need(text);
+}
+
+void *grow(void *array, size_t count, size_t size)
+{
+	/* It doubles, so it is full whenever the count is a power of two. */
+	return count & (count - 1) ? array : need(reallocarray(array, count ? 2 * count : 1, size));
+}
