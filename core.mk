@@ -9,10 +9,16 @@ thresher-core := \
 	dm-thresher-cmt.c \
 	dm-thresher-cow.c \
 	dm-thresher-cst.c \
+	dm-thresher-damage.c \
+	dm-thresher-diff.c \
+	dm-thresher-evacuate.c \
 	dm-thresher-index.c \
 	dm-thresher-journal.c \
+	dm-thresher-lazy.c \
 	dm-thresher-levels.c \
+	dm-thresher-member.c \
 	dm-thresher-overlay.c \
+	dm-thresher-packed.c \
 	dm-thresher-pool.c \
 	dm-thresher-rank.c \
 	dm-thresher-reclaim.c \
@@ -21,11 +27,15 @@ thresher-core := \
 	dm-thresher-row.c \
 	dm-thresher-rows.c \
 	dm-thresher-run.c \
+	dm-thresher-scrub.c \
 	dm-thresher-segment.c \
 	dm-thresher-setting.c \
 	dm-thresher-snapshot.c \
 	dm-thresher-space.c \
 	dm-thresher-super.c \
+	dm-thresher-tier.c \
 	dm-thresher-tree.c \
+	dm-thresher-unpack.c \
+	dm-thresher-usage.c \
 	dm-thresher-view.c \
 	dm-thresher-work.c

@@ -6,22 +6,31 @@
 
 #include "pool.h"
 
+#define MIN_STAGE_BLOCKS 32U
+
 int thr_batch_init(struct thr_batch *batch, unsigned int chunk_shift, unsigned int sectors)
 {
 	unsigned int capacity = clamp(sectors >> chunk_shift, 1U, THR_BATCH_ITEMS);
-	size_t bytes = (size_t)capacity << (chunk_shift + THR_SECTOR_SHIFT);
+	size_t chunk = (size_t)1 << (chunk_shift + THR_SECTOR_SHIFT);
+	/* A slot may begin and end in the middle of a block. */
+	unsigned int stage = max_t(unsigned int, chunk / THR_BLOCK_SIZE + 2, MIN_STAGE_BLOCKS);
+	size_t bytes = capacity * chunk + (size_t)stage * THR_BLOCK_SIZE + chunk;
 
 	*batch = (struct thr_batch){
 		.capacity = capacity,
 		.items = kvcalloc(capacity, sizeof(*batch->items), GFP_KERNEL),
 		.queue = kvcalloc(capacity, sizeof(struct thr_item *), GFP_KERNEL),
 		.extents = kvcalloc(capacity + 1, sizeof(*batch->extents), GFP_KERNEL),
-		.buffer = kvmalloc(bytes, GFP_KERNEL),
+		.buffer = kvmalloc(capacity * chunk, GFP_KERNEL),
+		.stage = kvmalloc_array(stage, THR_BLOCK_SIZE, GFP_KERNEL),
+		.stage_blocks = stage,
+		.scratch = kvmalloc(chunk, GFP_KERNEL),
 		.memory = bytes + capacity * (sizeof(*batch->items) + sizeof(struct thr_item *) +
 					      sizeof(*batch->extents)),
 	};
 	INIT_LIST_HEAD(&batch->list);
-	if (batch->items && batch->queue && batch->extents && batch->buffer)
+	if (batch->items && batch->queue && batch->extents && batch->buffer && batch->stage &&
+	    batch->scratch)
 		return 0;
 	thr_batch_destroy(batch);
 	return -ENOMEM;
@@ -33,6 +42,8 @@ void thr_batch_destroy(struct thr_batch *batch)
 	kvfree(batch->queue);
 	kvfree(batch->extents);
 	kvfree(batch->buffer);
+	kvfree(batch->stage);
+	kvfree(batch->scratch);
 	*batch = (struct thr_batch){};
 }
 
@@ -90,6 +101,40 @@ void thr_batch_assign(struct thr_pool *pool, struct thr_batch *batch)
 		if (thr_chunk_length(pool, item->entry.chunk) < thr_chunk_sectors(pool))
 			memset(item->data, 0, size);
 	}
+}
+
+struct thr_item *thr_batch_append(struct thr_pool *pool, struct thr_batch *batch,
+				  const struct thr_entry *entry)
+{
+	struct thr_item *item = &batch->items[batch->count];
+
+	*item = (struct thr_item){
+		.entry = *entry,
+		.data = batch->buffer + batch->count * thr_chunk_size(pool),
+		.to = thr_chunk_sectors(pool),
+	};
+	batch->count++;
+	return item;
+}
+
+int thr_batch_list(struct thr_pool *pool, struct thr_batch *batch,
+		   const struct thr_segment *segment)
+{
+	struct thr_part *part = &pool->part;
+	unsigned int index, i;
+
+	thr_batch_reset(batch, (struct thr_view){ THR_AS_LISTED });
+	for (index = 0; index < thr_segment_parts(segment); index++) {
+		int r = thr_segment_list(pool, segment, index, part);
+
+		if (r)
+			return r;
+		for (i = 0; i < part->count; i++)
+			if (test_bit(thr_location_slot(part->entries[i].location),
+				     segment->stored.bits))
+				thr_batch_append(pool, batch, &part->entries[i]);
+	}
+	return 0;
 }
 
 void thr_batch_queue_master(struct thr_pool *pool, struct thr_batch *batch, struct thr_item *item)
@@ -151,8 +196,8 @@ unsigned int thr_batch_extents(struct thr_batch *batch)
 	for (i = 0; i < batch->queued; i++) {
 		struct thr_extent next = extent_of(batch->queue[i]);
 
-		if (last && last->disk == next.disk && last->sector +
-		    last->sectors == next.sector &&
+		if (last && last->disk == next.disk &&
+		    last->sector + last->sectors == next.sector &&
 		    last->data + ((size_t)last->sectors << THR_SECTOR_SHIFT) == next.data) {
 			last->sectors += next.sectors;
 		} else {

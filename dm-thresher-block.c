@@ -68,7 +68,7 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 	lockdep_assert_held(&pool->lock);
 	if (thr_pool_failed(pool))
 		return -EIO;
-	if (!thr_space_contains(pool, pointer.address, 1))
+	if (!thr_space_is_fast(pool, pointer.address, 1))
 		return thr_damage(pool, "metadata points outside the pool, at %#llx",
 				  pointer.address);
 
@@ -135,8 +135,23 @@ void thr_block_release(struct thr_block *block, bool dirty)
 
 void thr_block_prefetch(struct thr_pool *pool, u64 address)
 {
-	if (thr_space_contains(pool, address, 1))
+	if (thr_space_is_fast(pool, address, 1))
 		thr_buffer_prefetch(disk_of(pool, address), thr_address_block(address));
+}
+
+bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind)
+{
+	const struct thr_disk_header *header = pool->block;
+
+	lockdep_assert_held(&pool->commit_lock);
+	/* It may not have been written yet. */
+	if (pointer.generation == pool->generation)
+		return true;
+	return thr_space_is_fast(pool, pointer.address, 1) &&
+	       !thr_disk_io(THR_READ, disk_of(pool, pointer.address),
+			    thr_address_sector(pointer.address), THR_BLOCK_SECTORS, pool->block) &&
+	       !thr_block_fault(header, pool->uuid, kind, pointer.address) &&
+	       le64_to_cpu(header->generation) == pointer.generation;
 }
 
 int thr_disk_io(enum thr_direction direction, struct thr_disk *disk, u64 sector,

@@ -102,9 +102,9 @@ unsigned long thr_cmt_shrink(struct thr_pool *pool, unsigned long pieces)
 /* May fail: the index can always answer instead. */
 static struct thr_piece *new_piece(struct thr_pool *pool, u64 chunk)
 {
-	/* 48 MiB for each TiB of the volume, and half of the cache. */
+	/* 48 MiB for each TiB of the volume, and a quarter of the cache. */
 	u64 bytes = pool->sectors / 128 * 3 +
-		    (pool->settings[THR_SET_CACHE_SIZE] << THR_SECTOR_SHIFT) / 2;
+		    (pool->settings[THR_SET_CACHE_SIZE] << THR_SECTOR_SHIFT) / 4;
 	struct thr_piece *piece;
 
 	if (thr_cmt_pieces(pool) * (u64)sizeof(*piece) >= bytes)

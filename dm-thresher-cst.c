@@ -45,7 +45,7 @@ static int fill(struct thr_pool *pool, struct thr_cst_page *page, u64 snapshot, 
 
 static void give_memory(struct thr_pool *pool, struct thr_cst_page *page)
 {
-	u64 bytes = (pool->settings[THR_SET_CACHE_SIZE] << THR_SECTOR_SHIFT) / 2;
+	u64 bytes = (pool->settings[THR_SET_CACHE_SIZE] << THR_SECTOR_SHIFT) / 4;
 
 	if (bytes <= pool->cst.count * (u64)THR_CST_PAGE_SIZE)
 		thr_cst_shrink(pool, 2);

@@ -13,7 +13,7 @@
 struct thr_disk {
 	struct block_device *bdev;
 	struct dm_io_client *io;
-	struct dm_bufio_client *cache;	/* NULL for the master */
+	struct dm_bufio_client *cache;	/* NULL for the master and the cold tier */
 	char name[BDEVNAME_SIZE + 20];
 };
 
@@ -35,6 +35,17 @@ void thr_log(const char *name, const char *format, ...)
 	text.va = &args;
 	DMERR("%s: %pV", name, &text);
 	va_end(args);
+}
+
+int thr_parse_device(const char *text, dev_t *dev)
+{
+	unsigned int major, minor;
+	char rest;
+
+	if (sscanf(text, "%u:%u%c", &major, &minor, &rest) != 2)
+		return lookup_bdev(text, dev);
+	*dev = MKDEV(major, minor);
+	return MAJOR(*dev) == major && MINOR(*dev) == minor ? 0 : -EOVERFLOW;
 }
 
 static void buffer_loaded(struct dm_buffer *buffer)

@@ -89,7 +89,7 @@ static int flush_written(struct thr_pool *pool)
 int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsigned int count)
 {
 	struct thr_journal *journal = &pool->journal;
-	u64 start = THR_JOURNAL_START + journal->position;
+	u64 start = thr_address(journal->home, THR_JOURNAL_START + journal->position);
 	unsigned int i;
 	int r;
 
@@ -107,8 +107,8 @@ int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsign
 		thr_block_seal(block);
 	}
 	extents[count] = (struct thr_extent){
-		.disk = pool->space.devices[0].disk,
-		.sector = start << THR_BLOCK_SHIFT,
+		.disk = thr_home_disk(pool),
+		.sector = thr_address_sector(start),
 		.sectors = journal->blocks << THR_BLOCK_SHIFT,
 		.data = journal->record,
 	};

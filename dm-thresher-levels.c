@@ -59,10 +59,16 @@ static int merge_start(struct thr_pool *pool, unsigned int count, bool closing)
 {
 	struct thr_merge *merge = &pool->index->merge;
 	unsigned int i;
+	int r;
 
+	/* What nobody needs goes unread, which is also how a damaged run goes. */
 	for (i = 0; i < count; i++) {
-		int r = thr_run_open(pool, &merge->readers[i], merge->runs[i].id);
-
+		r = thr_run_is_needed(pool, merge->keys[i], &merge->runs[i]);
+		if (r <= 0)
+			return r ?: thr_run_withdraw(pool, merge->keys[i], &merge->runs[i]) ?: 1;
+	}
+	for (i = 0; i < count; i++) {
+		r = thr_run_open(pool, &merge->readers[i], merge->runs[i].id);
 		if (r)
 			return r;
 	}
@@ -220,6 +226,56 @@ int thr_index_step(struct thr_pool *pool)
 	if (!index->purge.head && purge_is_due(pool))
 		index->purge = thr_key(THR_KEY_OPEN, 0, 0, 0);
 	return index->purge.head ? purge_step(pool) : 0;
+}
+
+void thr_index_cancel(struct thr_pool *pool)
+{
+	pool->index->merge.count = 0;
+}
+
+/* Finds the run that the cursor is in or before. Returns 1, or 0 at the end. */
+static int cursor_run(struct thr_pool *pool, struct thr_index_cursor *cursor, struct thr_run *run)
+{
+	for (;;) {
+		enum thr_key_type type = thr_key_type(cursor->run);
+		int r;
+
+		if (type > THR_KEY_CLOSED)
+			return 0;
+		r = type < THR_KEY_OPEN ? -ENOENT : thr_run_next(pool, &cursor->run, true, run);
+		if (r != -ENOENT)
+			return r ?: 1;
+		cursor->run = thr_key(max_t(unsigned int, type + 1, THR_KEY_OPEN), 0, 0, 0);
+	}
+}
+
+int thr_index_renew(struct thr_pool *pool, struct thr_index_cursor *cursor, thr_unfit_t unfit)
+{
+	struct thr_run run;
+	int r = cursor_run(pool, cursor, &run);
+	u64 head;
+
+	cursor->first = 0;
+	cursor->last = U64_MAX;
+	if (r < 0)
+		thr_tree_skip(pool, &cursor->run);
+	if (r <= 0)
+		return r;
+
+	head = thr_key(THR_KEY_FENCE, run.id, 0, 0).head;
+	if (cursor->fence.head != head)
+		cursor->fence = (struct thr_key){ .head = head };
+	r = thr_run_renew(pool, &cursor->fence, unfit);
+	if (r && r != -ENOENT && !thr_run_is_needed(pool, cursor->run, &run)) {
+		thr_index_cancel(pool);
+		return thr_run_withdraw(pool, cursor->run, &run) ?: 1;
+	}
+
+	cursor->first = thr_key_type(cursor->run) == THR_KEY_CLOSED ? run.first_span + 1 : 0;
+	cursor->last = run.last_span;
+	if (r == -ENOENT || cursor->fence.head != head)
+		cursor->run.major++;
+	return r && r != -ENOENT ? r : 1;
 }
 
 bool thr_index_is_writing(struct thr_pool *pool, u64 run)

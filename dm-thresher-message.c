@@ -92,6 +92,9 @@ static int parse_snapshot(struct message *message, struct snapshot_args *args)
 		if (!strcasecmp(*word, "rank") && word + 1 < end && !args->ranked) {
 			args->ranked = true;
 			r = parse_rank(message, *++word, &args->rank);
+		} else if (!strcasecmp(*word, "lazy") && !args->ranked) {
+			args->ranked = true;
+			args->rank = 0;
 		} else if (!strcasecmp(*word, "name") && word + 1 < end && !args->name) {
 			args->name = *++word;
 		} else if (!strcasecmp(*word, "freeze") && !args->freeze) {
@@ -220,11 +223,12 @@ static bool list_one(struct message *message, const struct thr_snapshot *snapsho
 {
 	char flags[48];
 
-	snprintf(flags, sizeof(flags), "%s%s%s%s",
+	snprintf(flags, sizeof(flags), "%s%s%s%s%s",
 		 snapshot->flags & THR_SNAPSHOT_HELD ? ",held" : "",
 		 thr_snapshot_is_open(message->pool, snapshot->id) ? ",open" : "",
 		 snapshot->overlay ? ",overlay" : "",
-		 snapshot->flags & THR_SNAPSHOT_DAMAGED ? ",damaged" : "");
+		 snapshot->placement ? ",checkpoint" : "",
+		 thr_snapshot_is_damaged(message->pool, snapshot) ? ",damaged" : "");
 	return reply(message, "id=%llu name=%s rank=%u time=%lld sectors=%llu flags=%s\n",
 		     snapshot->id, *snapshot->name ? snapshot->name : "-", snapshot->rank,
 		     snapshot->time, snapshot->sectors, *flags ? flags + 1 : "-");
@@ -285,7 +289,8 @@ static int work_until_done(struct message *message, unsigned int jobs)
 	struct thr_pool *pool = message->pool;
 	int r;
 
-	set_draining(pool, 1);
+	thr_work_retry(pool);
+	set_draining(pool, !!(jobs & THR_JOB_CLEAN));
 	do {
 		r = refuse_if_suspended(message, -EINTR, "wait for background work");
 		if (!r && thr_pool_interrupted(pool))
@@ -297,7 +302,7 @@ static int work_until_done(struct message *message, unsigned int jobs)
 			memalloc_noio_restore(noio);
 		}
 	} while (r > 0);
-	set_draining(pool, -1);
+	set_draining(pool, -!!(jobs & THR_JOB_CLEAN));
 
 	if (r == -EIO)
 		thr_log(message->volume->name, "background work has met an error");
@@ -314,6 +319,38 @@ static int do_drain(struct message *message)
 static int do_settle(struct message *message)
 {
 	return work_until_done(message, THR_JOB_ALL);
+}
+
+static int do_scrub(struct message *message)
+{
+	return thr_scrub_begin(message->pool);
+}
+
+static struct thr_disk *find_disk(struct message *message, const char *text)
+{
+	struct thr_target *target = message->volume->target;
+	unsigned int i;
+	dev_t dev;
+
+	if (thr_parse_device(text, &dev))
+		return NULL;
+	for (i = 0; i < target->nr_devices; i++)
+		if (target->devices[i]->bdev->bd_dev == dev)
+			return target->config.disks[i];
+	return NULL;
+}
+
+static int do_evacuate(struct message *message)
+{
+	struct thr_disk *disk = find_disk(message, message->argv[0]);
+
+	if (!disk)
+		return thr_refuse(message->pool, -ENODEV, "%.64s is not a device of the pool",
+				  message->argv[0]);
+	return refuse_if_suspended(message, -EBUSY, "evacuate") ?:
+	       thr_evacuate_begin(message->pool, disk) ?:
+	       work_until_done(message, THR_JOB_RECLAIM | THR_JOB_EVACUATE) ?:
+	       thr_evacuate_result(message->pool, disk);
 }
 
 static int do_abandon(struct message *message)
@@ -339,7 +376,7 @@ static const struct command {
 	unsigned int kind;
 	int (*run)(struct message *message);
 } commands[] = {
-	{ "snapshot", " [rank <1-8>] [name <name>] [freeze]", 0, 5, CREATE, do_snapshot },
+	{ "snapshot", " [rank <1-8>|lazy] [name <name>] [freeze]", 0, 5, CREATE, do_snapshot },
 	{ "delete", " <snapshot>", 1, 1, CHANGE, do_delete },
 	{ "rank", " <snapshot> <1-8>", 2, 2, CHANGE, do_rank },
 	{ "hold", " <snapshot>", 1, 1, CHANGE, do_hold },
@@ -351,6 +388,8 @@ static const struct command {
 	{ "reset", " <snapshot>", 1, 1, CHANGE, do_reset },
 	{ "drain", "", 0, 0, CHANGE, do_drain },
 	{ "settle", "", 0, 0, CHANGE, do_settle },
+	{ "scrub", "", 0, 0, CHANGE, do_scrub },
+	{ "evacuate", " <dev>", 1, 1, CHANGE, do_evacuate },
 	{ "abandon", "", 0, 0, CHANGE, do_abandon },
 	{ "set", " <key> <value>", 2, 2, CHANGE, do_set },
 };

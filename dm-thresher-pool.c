@@ -43,6 +43,7 @@ void thr_pool_destroy(struct thr_pool *pool)
 	thr_row_destroy(pool);
 	thr_cmt_shrink(pool, ULONG_MAX);
 	thr_cst_shrink(pool, ULONG_MAX);
+	thr_unpack_shrink(pool, ULONG_MAX);
 	thr_space_reset(pool);
 	thr_batch_destroy(&pool->work.batch);
 	thr_index_destroy(pool->index);
@@ -114,6 +115,8 @@ static void wipe(struct thr_pool *pool)
 	pool->counters[THR_SNAPSHOTS] = 0;
 	pool->counters[THR_RUN_BLOCKS] = 0;
 	pool->counters[THR_RUN_ENTRIES] = 0;
+	pool->counters[THR_PACKED_SLOTS] = 0;
+	pool->counters[THR_PACKED_BYTES] = 0;
 	pool->row.nr_restores = 0;
 	pool->clean = false;
 }
@@ -134,7 +137,7 @@ static int recover(struct thr_pool *pool, bool drop_snapshots)
 
 	/* What was just read may be in a disk's cache only, and so may be what is read next. */
 	for (i = 0; i < pool->config.nr_disks; i++)
-		if (thr_disk_flush(pool->config.disks[i]))
+		if (!test_bit(i, &pool->config.cold) && thr_disk_flush(pool->config.disks[i]))
 			return thr_refuse(pool, -EIO, "cannot flush %s",
 					  thr_disk_name(pool->config.disks[i]));
 	if (thr_disk_flush(pool->config.master))
@@ -194,7 +197,7 @@ int thr_pool_open(struct thr_pool *pool)
 	r = load(pool);
 	pool->clean = false;
 	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);
-	r = r ?: thr_super_extend(pool) ?: thr_cmt_update(pool) ?: thr_pool_checkpoint(pool);
+	r = r ?: thr_members_extend(pool) ?: thr_cmt_update(pool) ?: thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 
 	if (!r && pool->config.sectors > pool->sectors)
@@ -214,7 +217,8 @@ static int write_metadata(struct thr_pool *pool)
 	for (i = 0; !r && i < THR_MAX_DEVICES; i++) {
 		struct thr_device *device = &pool->space.devices[i];
 
-		if (device->disk && (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
+		if (device->disk && !(device->flags & THR_DEVICE_COLD) &&
+		    (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
 			r = thr_buffer_commit(device->disk);
 		device->has_metadata = false;
 	}
@@ -324,7 +328,7 @@ int thr_pool_abandon(struct thr_pool *pool)
 static u64 cache_bytes(struct thr_pool *pool)
 {
 	return thr_cmt_pieces(pool) * (u64)sizeof(struct thr_piece) +
-	       pool->cst.count * (u64)THR_CST_PAGE_SIZE;
+	       pool->cst.count * (u64)THR_CST_PAGE_SIZE + pool->packed.count * (u64)THR_BLOCK_SIZE;
 }
 
 u64 thr_pool_memory(struct thr_pool *pool)
@@ -350,13 +354,14 @@ unsigned long thr_pool_cached(struct thr_pool *pool)
 
 unsigned long thr_pool_shrink(struct thr_pool *pool, unsigned long kib)
 {
-	const unsigned long page = THR_CST_PAGE_SIZE / 1024,
-		per_kib = 1024 / sizeof(struct thr_piece);
+	const unsigned long block = THR_BLOCK_SIZE / 1024, page = THR_CST_PAGE_SIZE / 1024;
+	const unsigned long per_kib = 1024 / sizeof(struct thr_piece);
 	unsigned long freed;
 
 	if (!mutex_trylock(&pool->lock))
 		return 0;
-	freed = thr_cst_shrink(pool, kib / page) * page;
+	freed = thr_unpack_shrink(pool, kib / block) * block;
+	freed += thr_cst_shrink(pool, (kib - freed) / page) * page;
 	freed += thr_cmt_shrink(pool, min(kib - freed, ULONG_MAX / per_kib) * per_kib) / per_kib;
 	mutex_unlock(&pool->lock);
 	return freed;

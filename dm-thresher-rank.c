@@ -44,16 +44,19 @@ static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_snapshot 
 {
 	*snapshot = (struct thr_snapshot){
 		.id = id,
-		.rank = le32_to_cpu(disk->rank),
+		.rank = le16_to_cpu(disk->rank),
+		.placement = le16_to_cpu(disk->placement),
 		.flags = le32_to_cpu(disk->flags),
 		.time = (s64)le64_to_cpu(disk->time),
 		.sectors = le64_to_cpu(disk->sectors),
 		.first_segment = le64_to_cpu(disk->first_segment),
 		.overlay = le64_to_cpu(disk->overlay),
+		.damaged_in = le64_to_cpu(disk->damaged_in),
 	};
 	memcpy(snapshot->name, disk->name, THR_NAME_SIZE);
 
 	if (!id || id > pool->counters[THR_LAST_SNAPSHOT] || snapshot->rank > THR_MAX_RANK ||
+	    snapshot->placement > (snapshot->rank ? 0 : THR_MAX_RANK) ||
 	    snapshot->sectors > pool->sectors ||
 	    snapshot->overlay > pool->counters[THR_LAST_OVERLAY] ||
 	    (*snapshot->name && !thr_name_is_valid(snapshot->name)))
@@ -64,12 +67,14 @@ static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_snapshot 
 int thr_snapshot_store(struct thr_pool *pool, const struct thr_snapshot *snapshot)
 {
 	struct thr_disk_snapshot disk = {
-		.rank = cpu_to_le32(snapshot->rank),
+		.rank = cpu_to_le16(snapshot->rank),
+		.placement = cpu_to_le16(snapshot->placement),
 		.flags = cpu_to_le32(snapshot->flags),
 		.time = cpu_to_le64(snapshot->time),
 		.sectors = cpu_to_le64(snapshot->sectors),
 		.first_segment = cpu_to_le64(snapshot->first_segment),
 		.overlay = cpu_to_le64(snapshot->overlay),
+		.damaged_in = cpu_to_le64(snapshot->damaged_in),
 	};
 
 	memcpy(disk.name, snapshot->name, strlen(snapshot->name));
@@ -82,6 +87,22 @@ int thr_snapshot_get(struct thr_pool *pool, u64 id, struct thr_snapshot *snapsho
 
 	return thr_tree_get(pool, snapshot_key(id), &disk, sizeof(disk)) ?:
 	       decode(pool, id, &disk, snapshot);
+}
+
+int thr_snapshot_is_visible(struct thr_pool *pool, u64 id)
+{
+	struct thr_snapshot snapshot;
+	int r = thr_snapshot_get(pool, id, &snapshot);
+
+	if (r)
+		return r == -ENOENT ? 0 : r;
+	return !(snapshot.flags & THR_SNAPSHOT_HIDDEN);
+}
+
+bool thr_snapshot_is_damaged(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+{
+	/* A later scrub that saw everything and did not renew the mark has cleared it. */
+	return snapshot->damaged_in && snapshot->damaged_in >= pool->counters[THR_SCRUB_COMPLETE];
 }
 
 int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot)
@@ -196,17 +217,35 @@ static int drop_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot)
 	return key.major ? thr_tree_put(pool, key, NULL, 0) : 0;
 }
 
+static int unfile(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+{
+	return thr_tree_delete(pool, rank_key(snapshot->rank, snapshot->id)) ?:
+	       thr_tree_delete(pool, rank_key(snapshot->placement, snapshot->id));
+}
+
+static int file(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+{
+	int r = thr_tree_put(pool, rank_key(snapshot->rank, snapshot->id), NULL, 0);
+
+	if (!r && snapshot->placement)
+		r = thr_tree_put(pool, rank_key(snapshot->placement, snapshot->id), NULL, 0);
+	return r ?: thr_snapshot_store(pool, snapshot);
+}
+
 int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id)
 {
 	struct thr_snapshot snapshot;
 	int r = thr_snapshot_get(pool, id, &snapshot);
+	u64 dependent = 0;
 
 	if (r || !(snapshot.flags & THR_SNAPSHOT_HIDDEN) || thr_restore_needs(pool, id))
 		return r;
+	r = thr_dependent_next(pool, id, &dependent);
+	if (r != -ENOENT)
+		return r ?: thr_review_request(pool, id);
 
 	memset(pool->newest, 0, sizeof(pool->newest));
-	return thr_tree_delete(pool, snapshot_key(id)) ?:
-	       thr_tree_delete(pool, rank_key(snapshot.rank, id)) ?:
+	return thr_tree_delete(pool, snapshot_key(id)) ?: unfile(pool, &snapshot) ?:
 	       thr_tree_put(pool, thr_key(THR_KEY_DELETED, 0, id, snapshot.first_segment), NULL, 0);
 }
 
@@ -226,11 +265,11 @@ static int apply_delete(struct thr_pool *pool, struct thr_snapshot *snapshot, bo
 
 static int apply_rank(struct thr_pool *pool, struct thr_snapshot *snapshot, unsigned int rank)
 {
-	int r = thr_tree_delete(pool, rank_key(snapshot->rank, snapshot->id));
+	int r = unfile(pool, snapshot);
 
 	snapshot->rank = rank;
-	return r ?: thr_tree_put(pool, rank_key(rank, snapshot->id), NULL, 0) ?:
-	       thr_snapshot_store(pool, snapshot);
+	snapshot->placement = 0;
+	return r ?: file(pool, snapshot) ?: thr_tier_ranked(pool, snapshot);
 }
 
 static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
@@ -238,6 +277,7 @@ static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
 	const char *name = ((const struct thr_disk_op_snapshot *)op)->name;
 	struct thr_snapshot snapshot = {
 		.id = thr_op_arg(op, 0),
+		.placement = op->region,
 		.time = (s64)thr_op_arg(op, 2),
 		.sectors = pool->sectors,
 		.first_segment = pool->counters[THR_LAST_SEGMENT] + 1,
@@ -246,13 +286,22 @@ static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
 	int r;
 
 	if (snapshot.id != pool->counters[THR_LAST_SNAPSHOT] + 1 || snapshot.id > THR_MAX_ID ||
-	    rank > THR_MAX_RANK || (*name && !thr_name_is_valid(name)))
+	    rank > THR_MAX_RANK || snapshot.placement > (rank ? 0 : THR_MAX_RANK) ||
+	    (*name && !thr_name_is_valid(name)))
 		return thr_damage(pool, "the journal has a malformed snapshot");
 
 	memcpy(snapshot.name, name, THR_NAME_SIZE);
 	pool->counters[THR_LAST_SNAPSHOT]++;
 	pool->counters[THR_SNAPSHOTS]++;
-	r = apply_rank(pool, &snapshot, rank);
+	snapshot.rank = rank;
+	if (snapshot.placement) {
+		pool->counters[THR_LAST_CHECKPOINT] = snapshot.id;
+		pool->counters[THR_LAZY_RUN] = 1;
+	} else if (!rank) {
+		snapshot.flags = THR_SNAPSHOT_LAZY;
+		pool->counters[THR_LAZY_RUN]++;
+	}
+	r = file(pool, &snapshot);
 	if (!r && *name)
 		r = thr_tree_put(pool, name_key(name, snapshot.id), NULL, 0);
 	if (!r && source)
@@ -277,7 +326,7 @@ int thr_snapshot_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 
 	if (op->type == THR_OP_DELETE)
 		return apply_delete(pool, &snapshot, value);
-	if (op->type == THR_OP_RANK && value <= THR_MAX_RANK)
+	if (op->type == THR_OP_RANK && value && value <= THR_MAX_RANK)
 		return apply_rank(pool, &snapshot, value);
 	if (op->type == THR_OP_HOLD) {
 		snapshot.flags &= ~THR_SNAPSHOT_HELD;

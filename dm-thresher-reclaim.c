@@ -21,15 +21,11 @@ static int sweep_next(struct thr_pool *pool, struct thr_sweep *sweep, struct thr
 		int r;
 
 		if (!sweep->next) {
-			/* Start with the one that was open when the snapshot was taken. */
-			struct thr_key key = thr_key(THR_KEY_SEGMENT, sweep->region,
-						     (sweep->first_segment << THR_REGION_BITS) - 1,
-						     0);
-
-			r = thr_tree_prev(pool, &key, NULL, 0);
-			if (r && r != -ENOENT)
+			sweep->next = U64_MAX;
+			r = thr_segment_since(pool, sweep->region, sweep->first_segment,
+					      &sweep->next);
+			if (r)
 				return r;
-			sweep->next = key.major;
 		}
 		r = thr_segment_next(pool, sweep->region, sweep->next, segment);
 		if (r && r != -ENOENT)
@@ -81,7 +77,7 @@ static int find_dead(struct thr_pool *pool, const struct thr_sweep *sweep,
 	return 0;
 }
 
-static int sweep_begin(struct thr_pool *pool, struct thr_sweep *sweep)
+static int sweep_deleted(struct thr_pool *pool, struct thr_sweep *sweep)
 {
 	struct thr_key key = thr_key(THR_KEY_DELETED, 0, 0, 0);
 	u64 newest, to;
@@ -97,6 +93,22 @@ static int sweep_begin(struct thr_pool *pool, struct thr_sweep *sweep)
 	return 0;
 }
 
+/* Hidden neighbours have inherited what the deleted snapshots shared with them. */
+static int review_neighbours(struct thr_pool *pool, const struct thr_sweep *sweep)
+{
+	struct thr_snapshot next = { .id = sweep->from };
+	int r = thr_review_request(pool, sweep->keeper);
+	unsigned int i;
+
+	for (i = 0; !r && i < STEP_RECORDS; i++) {
+		r = thr_snapshot_next(pool, next.id + 1, &next);
+		if (r || !(next.flags & THR_SNAPSHOT_HIDDEN))
+			break;
+		r = thr_review_request(pool, next.id);
+	}
+	return r == -ENOENT ? 0 : r;
+}
+
 /* The sweep has covered every deletion in its range. */
 static int sweep_end(struct thr_pool *pool, struct thr_sweep *sweep)
 {
@@ -107,8 +119,9 @@ static int sweep_end(struct thr_pool *pool, struct thr_sweep *sweep)
 		int r = thr_tree_next(pool, &key, NULL, 0);
 
 		if (r == -ENOENT || (!r && key.major >= sweep->to)) {
+			r = review_neighbours(pool, sweep);
 			sweep->from = 0;
-			return 0;
+			return r;
 		}
 		r = r ?: thr_tree_delete(pool, key);
 		if (r)
@@ -125,7 +138,7 @@ int thr_reclaim_step(struct thr_pool *pool)
 	unsigned int i;
 	int r;
 
-	r = sweep->from ? 0 : sweep_begin(pool, sweep);
+	r = sweep->from ? 0 : sweep_deleted(pool, sweep);
 	if (r)
 		return r == -ENOENT ? 0 : r;
 
@@ -176,98 +189,23 @@ int thr_garbage_step(struct thr_pool *pool)
 	return r ?: 1;
 }
 
-/* One step of counting the chunks that only snapshot sweep->from and older doomed ones need. */
-static int count_step(struct thr_pool *pool, struct thr_sweep *sweep, u64 *chunks)
+int thr_sweep_begin(struct thr_pool *pool, struct thr_sweep *sweep,
+		    const struct thr_snapshot *snapshot, u64 keeper)
+{
+	*sweep = (struct thr_sweep){
+		.from = snapshot->id, .keeper = keeper, .first_segment = snapshot->first_segment,
+	};
+	return thr_snapshot_span_end(pool, snapshot->id, &sweep->to);
+}
+
+int thr_sweep_count(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_tally *tally)
 {
 	struct thr_segment segment;
 	struct thr_mask dead;
-	int r;
+	int r = sweep_next(pool, sweep, &segment);
 
-	r = sweep_next(pool, sweep, &segment) ?:
-	    find_dead(pool, sweep, &segment, sweep->from, &dead);
 	if (r)
 		return r == -ENOENT ? 0 : r;
-	bitmap_and(dead.bits, dead.bits, segment.stored.bits, THR_SLOTS);
-	*chunks += thr_mask_weight(&dead);
-	return 1;
-}
-
-static int count_snapshot(struct thr_pool *pool, struct thr_sweep *sweep, u64 overlay, u64 *chunks)
-{
-	u64 chunk = 0;
-	int r;
-
-	do {
-		if (thr_pool_interrupted(pool))
-			return -EINTR;
-		mutex_lock(&pool->lock);
-		r = count_step(pool, sweep, chunks);
-		if (!r && overlay)
-			r = thr_overlay_count(pool, overlay, &chunk, chunks);
-		mutex_unlock(&pool->lock);
-		cond_resched();
-	} while (r > 0);
-	return r;
-}
-
-static int compare_ids(const void *one, const void *other)
-{
-	u64 a = *(const u64 *)one, b = *(const u64 *)other;
-
-	return (a > b) - (a < b);
-}
-
-/* @ids are sorted. */
-static int count_doomed(struct thr_pool *pool, const u64 *ids, unsigned int count, u64 *chunks)
-{
-	struct thr_snapshot snapshot;
-	u64 keeper = 0, before, to;
-	unsigned int i;
-	int r = 0;
-
-	for (i = 0; !r && i < count; i++) {
-		struct thr_sweep sweep;
-
-		if (i && ids[i] == ids[i - 1])
-			continue;
-		mutex_lock(&pool->lock);
-		r = thr_snapshot_get(pool, ids[i], &snapshot) ?:
-		    thr_snapshot_newest(pool, ids[i] - 1, &before) ?:
-		    thr_snapshot_span_end(pool, ids[i], &to);
-		mutex_unlock(&pool->lock);
-		if (r)
-			break;
-
-		if (!i || before != ids[i - 1])
-			keeper = before;
-		sweep = (struct thr_sweep){
-			.from = ids[i], .to = to, .keeper = keeper,
-			.first_segment = snapshot.first_segment,
-		};
-		r = count_snapshot(pool, &sweep, snapshot.overlay, chunks);
-	}
-	return r;
-}
-
-int thr_usage(struct thr_pool *pool, char *const *specs, unsigned int count, u64 *sectors)
-{
-	u64 *ids = kvcalloc(count, sizeof(*ids), GFP_KERNEL);
-	struct thr_snapshot snapshot = {};
-	u64 chunks = 0;
-	unsigned int i;
-	int r = 0;
-
-	if (!ids)
-		return -ENOMEM;
-	for (i = 0; !r && i < count; i++) {
-		mutex_lock(&pool->lock);
-		r = thr_snapshot_find(pool, specs[i], &snapshot);
-		mutex_unlock(&pool->lock);
-		ids[i] = snapshot.id;
-	}
-	sort(ids, count, sizeof(*ids), compare_ids, NULL);
-	r = r ?: count_doomed(pool, ids, count, &chunks);
-	*sectors = thr_chunks_to_sectors(pool, chunks);
-	kvfree(ids);
-	return r;
+	return find_dead(pool, sweep, &segment, sweep->from, &dead) ?:
+	       thr_segment_tally(pool, &segment, &dead, tally) ?: 1;
 }

@@ -16,6 +16,7 @@ int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 	case THR_OP_RANK:
 	case THR_OP_HOLD:
 	case THR_OP_OVERLAY:
+		pool->work.horizon = 0;
 		return thr_snapshot_apply(pool, op);
 	case THR_OP_RETIRE:
 		return thr_redirect_retire(pool, first);
@@ -25,6 +26,9 @@ int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 		if (!thr_setting_valid(first, second))
 			return thr_damage(pool, "the journal has a bad setting");
 		WRITE_ONCE(pool->settings[first], second);
+		pool->work.horizon = 0;
+		if (first == THR_SET_COLD_RANKS)
+			thr_tier_restart(pool);
 		return 0;
 	default:
 		return thr_damage(pool, "the journal has unknown operation %u", op->type);
@@ -65,7 +69,7 @@ static const struct thr_disk_journal *journal_block(struct replay *replay, unsig
 static int load_up_to(struct replay *replay, unsigned int end)
 {
 	struct thr_pool *pool = replay->pool;
-	struct thr_disk *disk = pool->space.devices[0].disk;
+	struct thr_disk *disk = thr_home_disk(pool);
 	unsigned int first = replay->loaded;
 
 	end = min(round_up(end, 2 * THR_MAX_RECORD_BLOCKS), pool->journal.size);
@@ -81,10 +85,11 @@ static int load_up_to(struct replay *replay, unsigned int end)
 static bool block_is_current(struct replay *replay, unsigned int i)
 {
 	const struct thr_disk_journal *block = journal_block(replay, i);
+	struct thr_pool *pool = replay->pool;
 
-	return i < replay->loaded &&
-	       le64_to_cpu(block->header.generation) == replay->pool->generation &&
-	       !thr_block_fault(block, replay->pool->uuid, THR_KIND_JOURNAL, THR_JOURNAL_START + i);
+	return i < replay->loaded && le64_to_cpu(block->header.generation) == pool->generation &&
+	       !thr_block_fault(block, pool->uuid, THR_KIND_JOURNAL,
+				thr_address(pool->journal.home, THR_JOURNAL_START + i));
 }
 
 /* The length of the record at @start, or 0 unless all of it is there. */
@@ -162,11 +167,13 @@ malformed:
 /* All extents are taken first, so that the replay's own metadata avoids them. */
 static int claim_extent(struct thr_pool *pool, const struct thr_disk_op *op, bool in_tail)
 {
-	if (op->type != THR_OP_SEGMENT)
+	u64 start = thr_op_arg(op, 1), blocks = thr_op_arg(op, 2);
+
+	if (op->type != THR_OP_SEGMENT || !blocks)
 		return 0;
-	if (thr_op_arg(op, 2) > THR_ZONE_BLOCKS)
-		return thr_damage(pool, "the journal has an oversized segment");
-	return thr_space_claim(pool, thr_op_arg(op, 1), thr_op_arg(op, 2));
+	if (blocks > THR_ZONE_BLOCKS || !thr_space_is_fast(pool, start, blocks))
+		return thr_damage(pool, "the journal has a misplaced segment");
+	return thr_space_claim(pool, start, blocks);
 }
 
 static int replay_segment(struct thr_pool *pool, const struct thr_disk_op *op)

@@ -256,7 +256,7 @@ u64 thr_row_backlog(struct thr_pool *pool)
 u64 thr_row_limit(struct thr_pool *pool)
 {
 	return pool->settings[THR_SET_ROW_LIMIT] ?:
-	       min_t(u64, DEFAULT_LIMIT, thr_space_total(pool) / 4);
+	       min_t(u64, DEFAULT_LIMIT, thr_space_fast(pool) / 4);
 }
 
 bool thr_master_is_complete(struct thr_pool *pool)

@@ -249,6 +249,51 @@ int thr_run_next(struct thr_pool *pool, struct thr_key *key, bool climb, struct 
 	return 0;
 }
 
+int thr_run_is_needed(struct thr_pool *pool, struct thr_key key, const struct thr_run *run)
+{
+	u64 newest;
+
+	return thr_snapshot_newest(pool, run->last_span, &newest) ?:
+	       newest > (thr_key_type(key) == THR_KEY_CLOSED ? run->first_span : 0);
+}
+
+static int copy_block(struct thr_pool *pool, struct thr_key fence, u64 address)
+{
+	struct thr_disk_pointer disk;
+	struct thr_pointer pointer;
+	struct thr_block from, to;
+	int r = read_fenced(pool, &fence, &from);
+
+	if (r)
+		return r;
+	r = thr_block_new(pool, THR_KIND_RUN, &pointer, &to);
+	if (!r) {
+		memcpy(rows_of(to.data), rows_of(from.data), THR_PAYLOAD_SIZE);
+		thr_block_release(&to, true);
+	}
+	thr_block_release(&from, false);
+	if (r)
+		return r;
+	disk = thr_pointer_store(pointer);
+	return thr_tree_put(pool, fence, &disk, sizeof(disk)) ?: thr_space_free(pool, address, 1);
+}
+
+int thr_run_renew(struct thr_pool *pool, struct thr_key *fence, thr_unfit_t unfit)
+{
+	struct thr_disk_pointer pointer;
+	int r = thr_tree_next(pool, fence, &pointer, sizeof(pointer));
+
+	if (r && r != -ENOENT)
+		thr_tree_skip(pool, fence);
+	if (r)
+		return r;
+	if (unfit(pool, thr_pointer_load(&pointer), THR_KIND_RUN))
+		r = copy_block(pool, *fence, le64_to_cpu(pointer.address));
+	if (!++fence->minor && !++fence->major)
+		fence->head++;
+	return r;
+}
+
 static void read_ahead(struct thr_pool *pool, struct thr_key fence)
 {
 	struct thr_disk_pointer pointer;

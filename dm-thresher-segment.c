@@ -25,9 +25,14 @@ static struct thr_region *region_of(struct thr_pool *pool, u64 id)
 	return &pool->regions[thr_segment_region(id)];
 }
 
-static bool is_open(struct thr_pool *pool, u64 id)
+bool thr_segment_is_open(struct thr_pool *pool, u64 id)
 {
 	return region_of(pool, id)->open.id == id;
+}
+
+bool thr_segment_is_cold(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	return segment->blocks && !thr_space_is_fast(pool, segment->start, segment->blocks);
 }
 
 unsigned int thr_chunks_to_blocks(struct thr_pool *pool, unsigned int chunks)
@@ -42,10 +47,19 @@ static unsigned int filled_blocks(struct thr_pool *pool, const struct thr_segmen
 
 static unsigned int live_and_stored(const struct thr_segment *segment)
 {
-	struct thr_mask both;
+	struct thr_mask kept = thr_segment_kept(segment);
 
-	bitmap_and(both.bits, segment->live.bits, segment->stored.bits, THR_SLOTS);
-	return thr_mask_weight(&both);
+	return thr_mask_weight(&kept);
+}
+
+static bool encoding_fits(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	if (!segment->packed)
+		return !segment->base && filled_blocks(pool, segment) <= segment->blocks;
+	return !thr_segment_region(segment->id) && segment->blocks &&
+	       filled_blocks(pool, segment) <= THR_ZONE_BLOCKS &&
+	       segment->bytes <= (u64)segment->blocks * THR_BLOCK_SIZE &&
+	       segment->base <= min(segment->last_span, THR_MAX_ID);
 }
 
 static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *disk,
@@ -56,6 +70,9 @@ static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *
 		.start = le64_to_cpu(disk->start),
 		.blocks = le16_to_cpu(disk->blocks),
 		.slots = le16_to_cpu(disk->slots),
+		.packed = le32_to_cpu(disk->encoding) == THR_ENCODING_PACKED,
+		.base = le64_to_cpu(disk->base),
+		.bytes = le64_to_cpu(disk->bytes),
 		.first_span = le64_to_cpu(disk->first_span),
 		.last_span = le64_to_cpu(disk->last_span),
 		.last_keeper = le64_to_cpu(disk->last_keeper),
@@ -63,10 +80,10 @@ static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *
 	thr_mask_load(&segment->live, &disk->live);
 	thr_mask_load(&segment->stored, &disk->stored);
 
-	if (le32_to_cpu(disk->encoding) != THR_ENCODING_WHOLE || segment->slots > THR_SLOTS ||
+	if (le32_to_cpu(disk->encoding) > THR_ENCODING_PACKED || segment->slots > THR_SLOTS ||
 	    find_next_bit(segment->live.bits, THR_SLOTS, segment->slots) < THR_SLOTS ||
 	    find_next_bit(segment->stored.bits, THR_SLOTS, segment->slots) < THR_SLOTS ||
-	    filled_blocks(pool, segment) > segment->blocks ||
+	    !encoding_fits(pool, segment) ||
 	    (segment->blocks && !thr_space_contains(pool, segment->start, segment->blocks)))
 		return thr_damage(pool, "the record of segment %#llx is malformed", id);
 	return 0;
@@ -78,6 +95,9 @@ static int store(struct thr_pool *pool, const struct thr_segment *segment)
 		.start = cpu_to_le64(segment->start),
 		.blocks = cpu_to_le16(segment->blocks),
 		.slots = cpu_to_le16(segment->slots),
+		.encoding = cpu_to_le32(segment->packed ? THR_ENCODING_PACKED : THR_ENCODING_WHOLE),
+		.base = cpu_to_le64(segment->base),
+		.bytes = cpu_to_le64(segment->bytes),
 		.first_span = cpu_to_le64(segment->first_span),
 		.last_span = cpu_to_le64(segment->last_span),
 		.last_keeper = cpu_to_le64(segment->last_keeper),
@@ -94,7 +114,7 @@ int thr_segment_get(struct thr_pool *pool, u64 id, struct thr_segment *segment)
 
 	if (!id || thr_segment_region(id) >= THR_REGIONS)
 		return -ENOENT;
-	if (is_open(pool, id)) {
+	if (thr_segment_is_open(pool, id)) {
 		*segment = region_of(pool, id)->open;
 		return 0;
 	}
@@ -115,6 +135,33 @@ int thr_segment_next(struct thr_pool *pool, unsigned int region, u64 id,
 	return thr_segment_get(pool, key.major, segment);
 }
 
+int thr_segment_tour(struct thr_pool *pool, struct thr_key *key, struct thr_segment *segment)
+{
+	int r;
+
+	if (!key->head)
+		*key = thr_key(THR_KEY_SEGMENT, 0, 0, 0);
+	r = thr_tree_next_until(pool, key, THR_KEY_SEGMENT, NULL, 0);
+	if (r && r != -ENOENT)
+		thr_tree_skip(pool, key);
+	if (r)
+		return r;
+	r = thr_segment_next(pool, thr_key_first(*key), key->major, segment);
+	*key = (struct thr_key){ key->head + (key->major == U64_MAX), key->major + 1 };
+	return r == -ENOENT ? thr_damage(pool, "a segment is misfiled") : r;
+}
+
+int thr_segment_since(struct thr_pool *pool, unsigned int region, u64 first_segment, u64 *id)
+{
+	/* The one that was open when the snapshot was taken. */
+	struct thr_key key = thr_key(THR_KEY_SEGMENT, region,
+				     (first_segment << THR_REGION_BITS) - 1, 0);
+	int r = thr_tree_prev(pool, &key, NULL, 0);
+
+	*id = min(*id, key.major);
+	return r == -ENOENT ? 0 : r;
+}
+
 int thr_segment_list(struct thr_pool *pool, const struct thr_segment *segment,
 		     unsigned int index, struct thr_part *part)
 {
@@ -125,7 +172,7 @@ int thr_segment_list(struct thr_pool *pool, const struct thr_segment *segment,
 	part->count = 0;
 	if (slot >= end)
 		return 0;
-	if (is_open(pool, segment->id) && index == segment->slots / THR_PART_ROWS) {
+	if (thr_segment_is_open(pool, segment->id) && index == segment->slots / THR_PART_ROWS) {
 		*part = region_of(pool, segment->id)->part;
 	} else {
 		r = thr_part_read(pool, part_key(segment->id, index), part);
@@ -149,14 +196,15 @@ void thr_segment_place(struct thr_pool *pool, const struct thr_segment *segment,
 		       unsigned int slot, struct thr_disk **disk, u64 *sector)
 {
 	*disk = pool->space.devices[thr_address_device(segment->start)].disk;
-	*sector = (thr_address_block(segment->start) << THR_BLOCK_SHIFT) +
+	*sector = thr_address_sector(segment->start) +
 		  thr_chunks_to_sectors(pool, bitmap_weight(segment->stored.bits, slot));
 }
 
 enum thr_sparse thr_segment_sparseness(struct thr_pool *pool, const struct thr_segment *segment)
 {
-	unsigned int needed = thr_chunks_to_blocks(pool, live_and_stored(segment));
-	unsigned int wasted = segment->blocks - needed;
+	u32 bytes = segment->packed ? segment->bytes :
+				      live_and_stored(segment) * thr_chunk_size(pool);
+	unsigned int wasted = segment->blocks - DIV_ROUND_UP(bytes, THR_BLOCK_SIZE);
 
 	if (wasted * 3 > segment->blocks)
 		return THR_SPARSE_VERY;
@@ -192,7 +240,7 @@ static int update(struct thr_pool *pool, const struct thr_segment *segment, enum
 }
 
 int thr_segment_replace(struct thr_pool *pool, const struct thr_segment *old,
-			const struct thr_segment *segment)
+			const struct thr_segment *segment, const struct thr_packing *packing)
 {
 	unsigned int i;
 	int r = 0;
@@ -207,7 +255,8 @@ int thr_segment_replace(struct thr_pool *pool, const struct thr_segment *old,
 			r = thr_segment_list(pool, segment, i, &pool->part) ?:
 			    thr_part_write(pool, part_key(segment->id, i), &pool->part);
 	}
-	r = r ?: update(pool, segment, thr_segment_sparseness(pool, old));
+	r = r ?: update(pool, segment, thr_segment_sparseness(pool, old)) ?:
+	    thr_packed_replace(pool, old, segment, packing);
 	return thr_pool_fail(pool, r, "moving a segment");
 }
 
@@ -231,7 +280,10 @@ int thr_segment_kill(struct thr_pool *pool, u64 id, const struct thr_mask *slots
 	bitmap_andnot(segment.live.bits, segment.live.bits, slots->bits, THR_SLOTS);
 	region->stored += live_and_stored(&segment);
 
-	if (!is_open(pool, id))
+	if (segment.packed)
+		return thr_pool_fail(pool, thr_packed_kill(pool, &segment, slots) ?:
+				     update(pool, &segment, was), "freeing a packed slot");
+	if (!thr_segment_is_open(pool, id))
 		return update(pool, &segment, was);
 	region->open = segment;
 	region->dirty = true;
@@ -301,6 +353,25 @@ int thr_region_close(struct thr_pool *pool, unsigned int region)
 	       thr_space_free(pool, rest, blocks);
 }
 
+int thr_regions_close(struct thr_pool *pool, bool all)
+{
+	unsigned int i;
+	int closed = 0;
+
+	for (i = 0; i < THR_REGIONS; i++) {
+		const struct thr_segment *open = &pool->regions[i].open;
+		int r;
+
+		if (!open->id || (!all && !bitmap_empty(open->live.bits, THR_SLOTS)))
+			continue;
+		r = thr_region_close(pool, i);
+		if (r)
+			return r;
+		closed++;
+	}
+	return closed;
+}
+
 int thr_region_open(struct thr_pool *pool, u64 id, u64 start, unsigned int blocks)
 {
 	struct thr_region *region = region_of(pool, id);
@@ -361,6 +432,8 @@ int thr_region_load(struct thr_pool *pool, unsigned int index, u64 open)
 	r = thr_segment_region(open) == index ? thr_segment_get(pool, open, &segment) : -ENOENT;
 	if (r == -ENOENT)
 		return thr_damage(pool, "the open segment %#llx is missing", open);
+	if (!r && (segment.packed || thr_segment_is_cold(pool, &segment)))
+		return thr_damage(pool, "the open segment %#llx is packed or cold", open);
 	if (!r && segment.slots % THR_PART_ROWS)
 		r = thr_segment_list(pool, &segment, segment.slots / THR_PART_ROWS, &region->part);
 	if (!r)

@@ -19,6 +19,13 @@ static const struct setting {
 	[THR_SET_DISCARD] = { "discard", { "ignore", "passdown" }, .max = THR_DISCARD_PASSDOWN },
 	[THR_SET_FULL_TIMEOUT] = { "full_timeout", .initial = 60, .max = 86400 },
 	[THR_SET_CACHE_SIZE] = { "cache_size", .initial = 32768, .min = 128, .max = BIT_ULL(28) },
+	[THR_SET_DIFF_WINDOW] = { "diff_window", .initial = 4, .max = BIT_ULL(32) },
+	[THR_SET_CHECKPOINT_EVERY] = { "checkpoint_every", .initial = 64, .min = 1,
+				       .max = BIT_ULL(32) },
+	[THR_SET_CHECKPOINT_RANK] = { "checkpoint_rank", .initial = 1, .min = 1,
+				      .max = THR_MAX_RANK },
+	[THR_SET_COLD_RANKS] = { "cold_ranks", .max = BIT_ULL(THR_MAX_RANK + 1) - 1 },
+	[THR_SET_COLD_AFTER] = { "cold_after", .max = BIT_ULL(32) },
 };
 
 const char *thr_setting_name(enum thr_setting setting)
@@ -26,11 +33,29 @@ const char *thr_setting_name(enum thr_setting setting)
 	return settings[setting].name;
 }
 
+static void show_ranks(u64 ranks, char *text)
+{
+	unsigned int rank, length = 0;
+
+	for (rank = 0; rank <= THR_MAX_RANK; rank++) {
+		if (ranks & BIT(rank)) {
+			text[length++] = '0' + rank;
+			text[length++] = ',';
+		}
+	}
+	if (length)
+		text[length - 1] = '\0';
+	else
+		strscpy(text, "none", THR_SETTING_SIZE);
+}
+
 void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text)
 {
 	u64 value = setting == THR_SET_ROW_LIMIT ? thr_row_limit(pool) : pool->settings[setting];
 
-	if (settings[setting].words[0])
+	if (setting == THR_SET_COLD_RANKS)
+		show_ranks(value, text);
+	else if (settings[setting].words[0])
 		snprintf(text, THR_SETTING_SIZE, "%s", settings[setting].words[value]);
 	else
 		snprintf(text, THR_SETTING_SIZE, "%llu", value);
@@ -50,12 +75,44 @@ void thr_settings_default(struct thr_pool *pool)
 		pool->settings[i] = settings[i].initial;
 }
 
+static bool is_rank(char digit)
+{
+	return digit >= '0' && digit <= '0' + THR_MAX_RANK;
+}
+
+/* Such as "0,5-8". */
+static bool parse_ranks(const char *text, u64 *ranks)
+{
+	*ranks = 0;
+	if (!strcmp(text, "none"))
+		return true;
+	while (is_rank(*text)) {
+		unsigned int first = *text++ - '0', last = first;
+
+		if (*text == '-' && is_rank(text[1]) && text[1] >= text[-1]) {
+			last = text[1] - '0';
+			text += 2;
+		}
+		*ranks |= BIT(last + 1) - BIT(first);
+		if (*text != ',')
+			return !*text;
+		text++;
+	}
+	return false;
+}
+
 static int parse(struct thr_pool *pool, enum thr_setting index, const char *text, u64 *value)
 {
 	const struct setting *setting = &settings[index];
 	const char *const *words = setting->words;
 	unsigned long long number;
 
+	if (index == THR_SET_COLD_RANKS && parse_ranks(text, value))
+		return 0;
+	if (index == THR_SET_COLD_RANKS)
+		return thr_refuse(pool, -EINVAL,
+				  "cold_ranks must be none, or ranks from 0 to %u as in 3,5-8",
+				  THR_MAX_RANK);
 	if (!words[0]) {
 		if (kstrtoull(text, 10, &number) || !thr_setting_valid(index, number))
 			return thr_refuse(pool, -EINVAL, "%s must be a number from %llu to %llu",

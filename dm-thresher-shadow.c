@@ -9,17 +9,6 @@
 #include "compat.h"
 #include "volume.h"
 
-static int parse_device(const char *text, dev_t *dev)
-{
-	unsigned int major, minor;
-	char rest;
-
-	if (sscanf(text, "%u:%u%c", &major, &minor, &rest) != 2)
-		return lookup_bdev(text, dev);
-	*dev = MKDEV(major, minor);
-	return MAJOR(*dev) == major && MINOR(*dev) == minor ? 0 : -EOVERFLOW;
-}
-
 static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, bool *writable)
 {
 	static const struct dm_arg count = { 0, 1, "Invalid number of feature arguments" };
@@ -43,7 +32,7 @@ static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, 
 static int open_volume(struct dm_target *ti, struct thr_shadow *shadow, const char *path)
 {
 	dev_t dev;
-	int r = parse_device(path, &dev);
+	int r = thr_parse_device(path, &dev);
 
 	if (!r && dev == disk_devt(dm_disk(dm_table_get_md(ti->table))))
 		r = -ELOOP;

@@ -48,6 +48,18 @@ static int check_name(struct thr_pool *pool, const char *name)
 	return r == -ENOENT ? 0 : r;
 }
 
+/* The placement of a new lazy snapshot: 0, unless it is to be a checkpoint. */
+static int lazy_placement(struct thr_pool *pool)
+{
+	int r = thr_snapshot_is_visible(pool, pool->counters[THR_LAST_CHECKPOINT]);
+
+	if (r < 0)
+		return r;
+	if (r && pool->counters[THR_LAZY_RUN] < pool->settings[THR_SET_CHECKPOINT_EVERY])
+		return 0;
+	return pool->settings[THR_SET_CHECKPOINT_RANK];
+}
+
 static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 source,
 		u64 chunks, u64 *id)
 {
@@ -70,7 +82,11 @@ static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 
 	if (thr_disk_flush(pool->config.master))
 		return thr_refuse(pool, -EIO, "cannot flush the master");
 
+	r = rank ? 0 : lazy_placement(pool);
+	if (r < 0)
+		return r;
 	record.op = thr_op(THR_OP_SNAPSHOT, *id, rank);
+	record.op.region = r;
 	record.op.size = cpu_to_le16(sizeof(record));
 	record.op.arg[2] = cpu_to_le64(ktime_get_real_seconds());
 	record.op.arg[3] = cpu_to_le64(source);

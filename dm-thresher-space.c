@@ -13,6 +13,9 @@
 /* How many zones to look through for a longer extent than the best so far. */
 #define PATIENCE 64
 
+/* For how many seconds a cold device that did not answer is left alone. */
+#define SILENCE 30
+
 /* For the tree's copies between checkpoints, and for one repacked segment. */
 #define BASE_RESERVE (2 * THR_ZONE_BLOCKS)
 
@@ -37,8 +40,28 @@ bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks)
 	if (thr_address_device(address) >= THR_MAX_DEVICES)
 		return false;
 	device = device_of(pool, address);
-	return device->disk && block >= device->first && block < device->blocks &&
+	return device->serial && block >= device->first && block < device->blocks &&
 	       blocks <= THR_ZONE_BLOCKS - (block & (THR_ZONE_BLOCKS - 1));
+}
+
+bool thr_space_is_fast(struct thr_pool *pool, u64 address, unsigned int blocks)
+{
+	return thr_space_contains(pool, address, blocks) &&
+	       !(device_of(pool, address)->flags & THR_DEVICE_COLD);
+}
+
+bool thr_space_is_leaving(struct thr_pool *pool, u64 address)
+{
+	return thr_address_device(address) < THR_MAX_DEVICES &&
+	       device_of(pool, address)->flags & THR_DEVICE_LEAVING;
+}
+
+bool thr_device_takes(const struct thr_device *device, bool cold)
+{
+	if (!device->disk || device->flags != (cold ? THR_DEVICE_COLD : 0))
+		return false;
+	return !cold || !device->silent_at ||
+	       (u64)(ktime_get_real_seconds() - device->silent_at) >= SILENCE;
 }
 
 unsigned int thr_space_device(struct thr_pool *pool, const struct thr_disk *disk)
@@ -245,17 +268,18 @@ static int search_device(struct thr_pool *pool, unsigned int index, u64 at, stru
 int thr_space_alloc(struct thr_pool *pool, enum thr_use use, unsigned int least,
 		    unsigned int *blocks, u64 *address)
 {
-	bool metadata = use == THR_USE_METADATA;
+	bool units = use == THR_USE_APPEND || use == THR_USE_REPACK || use == THR_USE_COLD;
 	struct search search = {
-		.align = metadata ? 1 : pool->space.unit, .least = least, .most = *blocks,
+		.align = units ? pool->space.unit : 1, .least = least, .most = *blocks,
 	};
 	unsigned int i;
 	int r;
 
-	for (i = 0; i < THR_MAX_DEVICES && search.blocks < search.most; i++) {
+	for (i = 0; i < pool->space.end && search.blocks < search.most; i++) {
 		struct thr_device *device = &pool->space.devices[i];
 
-		if (!device->disk || (!metadata && device->ready_units * pool->space.unit < least))
+		if (!thr_device_takes(device, use >= THR_USE_COLD) ||
+		    (units && device->ready_units * pool->space.unit < least))
 			continue;
 		r = search_device(pool, i, device->cursor[use], &search);
 		if (r)
@@ -267,7 +291,7 @@ int thr_space_alloc(struct thr_pool *pool, enum thr_use use, unsigned int least,
 	*address = search.address;
 	*blocks = search.blocks;
 	device_of(pool, *address)->cursor[use] = thr_address_block(*address) >> THR_ZONE_SHIFT;
-	pool->space.fresh_blocks += metadata;
+	pool->space.fresh_blocks += use == THR_USE_METADATA;
 	return thr_space_claim(pool, *address, *blocks);
 }
 
@@ -354,21 +378,16 @@ void thr_space_committed(struct thr_pool *pool)
 	pool->space.freed_blocks = 0;
 }
 
-/* Sums over the devices, in sectors. */
-struct totals {
-	u64 size, used, free, ready;
-};
-
-static struct totals totals(struct thr_pool *pool)
+struct thr_totals thr_space_totals(struct thr_pool *pool, unsigned int mask, unsigned int flags)
 {
 	u64 unit = pool->space.unit << THR_BLOCK_SHIFT;
-	struct totals sum = {};
+	struct thr_totals sum = {};
 	unsigned int i;
 
-	for (i = 0; i < THR_MAX_DEVICES; i++) {
+	for (i = 0; i < pool->space.end; i++) {
 		struct thr_device *device = &pool->space.devices[i];
 
-		if (!device->disk)
+		if ((device->flags & mask) != flags)
 			continue;
 		sum.size += (device->blocks - device->first) << THR_BLOCK_SHIFT;
 		sum.used += device->used_blocks << THR_BLOCK_SHIFT;
@@ -378,26 +397,36 @@ static struct totals totals(struct thr_pool *pool)
 	return sum;
 }
 
+static struct thr_totals fast_totals(struct thr_pool *pool)
+{
+	return thr_space_totals(pool, THR_DEVICE_COLD | THR_DEVICE_LEAVING, 0);
+}
+
 u64 thr_space_total(struct thr_pool *pool)
 {
-	return totals(pool).size;
+	return thr_space_totals(pool, 0, 0).size;
 }
 
 u64 thr_space_used(struct thr_pool *pool)
 {
-	return totals(pool).used;
+	return thr_space_totals(pool, 0, 0).used;
+}
+
+u64 thr_space_fast(struct thr_pool *pool)
+{
+	return fast_totals(pool).size;
 }
 
 u64 thr_space_ready(struct thr_pool *pool)
 {
-	return totals(pool).ready;
+	return fast_totals(pool).ready;
 }
 
 u64 thr_space_reserve(struct thr_pool *pool)
 {
 	/* Merging may copy the whole index before it frees any of it. */
 	return ((BASE_RESERVE + pool->space.unit) << THR_BLOCK_SHIFT) +
-	       thr_space_total(pool) / 128 + thr_index_sectors(pool);
+	       thr_space_fast(pool) / 128 + thr_index_sectors(pool);
 }
 
 static u64 beyond_reserve(struct thr_pool *pool, u64 sectors, u64 promised)
@@ -415,5 +444,10 @@ u64 thr_space_spare(struct thr_pool *pool)
 
 u64 thr_space_left(struct thr_pool *pool)
 {
-	return beyond_reserve(pool, totals(pool).free, 0);
+	return beyond_reserve(pool, fast_totals(pool).free, 0);
+}
+
+bool thr_space_is_below(struct thr_pool *pool, unsigned int percent)
+{
+	return thr_space_left(pool) * 100 <= thr_space_fast(pool) * percent;
 }

@@ -11,20 +11,20 @@ static const char *const state_names[] = { "ok", "full", "pool_failed" };
 static struct thr_news current_news(struct thr_volume *volume)
 {
 	struct thr_pool *pool = volume->pool;
-	u64 left = thr_space_left(pool);
 	struct thr_news news = {
-		.low = left * 100 <= thr_space_total(pool) * pool->settings[THR_SET_LOW_WATER],
+		.low = thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER]),
 		.evicted = pool->counters[THR_EVICTED],
 		.damaged = pool->counters[THR_DAMAGED],
 	};
 
 	lockdep_assert_held(&pool->lock);
-	if (left >= volume->lacking)
+	if (volume->lacking && thr_space_left(pool) >= volume->lacking)
 		volume->lacking = 0;
 	if (thr_pool_failed(pool))
 		news.state = THR_STATE_POOL_FAILED;
 	else if (volume->lacking)
 		news.state = THR_STATE_FULL;
+	news.scrubs = pool->counters[THR_SCRUB_ENDED];
 	return news;
 }
 
@@ -39,7 +39,7 @@ void thr_status_notify(struct thr_volume *volume)
 	mutex_unlock(&volume->pool->lock);
 
 	if (new.state != old.state || (new.low && !old.low) || new.evicted != old.evicted ||
-	    new.damaged > old.damaged)
+	    new.damaged > old.damaged || new.scrubs != old.scrubs)
 		dm_table_event(volume->target->ti->table);
 }
 
@@ -49,11 +49,6 @@ static u64 memory_bytes(struct thr_volume *volume)
 	       THR_READ_LANES * volume->readers[0].batch.memory + thr_pool_memory(volume->pool);
 }
 
-static u64 region_sectors(struct thr_pool *pool, unsigned int region)
-{
-	return thr_chunks_to_sectors(pool, pool->regions[region].stored);
-}
-
 static unsigned int emit_space(struct thr_pool *pool, char *result, unsigned int maxlen,
 			       unsigned int sz)
 {
@@ -61,19 +56,34 @@ static unsigned int emit_space(struct thr_pool *pool, char *result, unsigned int
 	unsigned int i;
 
 	for (i = 0; i < THR_REGIONS; i++)
-		live += region_sectors(pool, i);
+		live += thr_region_sectors(pool, i);
 
 	DMEMIT(" used_sectors=%llu total_sectors=%llu free_sectors=%llu live_sectors=%llu",
 	       thr_space_used(pool), thr_space_total(pool), thr_space_left(pool), live);
 	DMEMIT(" redirected_sectors=%llu restoring_sectors=%llu overlay_sectors=%llu",
 	       thr_chunks_to_sectors(pool, pool->row.count),
 	       thr_chunks_to_sectors(pool, thr_row_backlog(pool) - pool->row.count),
-	       region_sectors(pool, THR_REGION_OVERLAY));
+	       thr_region_sectors(pool, THR_REGION_OVERLAY));
 	DMEMIT(" captured_sectors=%llu repacked_sectors=%llu index_sectors=%llu",
 	       thr_chunks_to_sectors(pool, pool->counters[THR_CAPTURED]),
 	       pool->counters[THR_REPACKED], thr_index_sectors(pool));
 	for (i = 0; i <= THR_MAX_RANK; i++)
-		DMEMIT(" rank%u_sectors=%llu", i, region_sectors(pool, i));
+		DMEMIT(" rank%u_sectors=%llu", i, thr_region_sectors(pool, i));
+	return sz;
+}
+
+static unsigned int emit_upkeep(struct thr_pool *pool, char *result, unsigned int maxlen,
+				unsigned int sz)
+{
+	struct thr_totals cold = thr_space_totals(pool, THR_DEVICE_COLD, THR_DEVICE_COLD);
+	struct thr_totals leaving = thr_space_totals(pool, THR_DEVICE_LEAVING, THR_DEVICE_LEAVING);
+	const struct thr_scrub *scrub = &pool->work.scrub;
+
+	DMEMIT(" packed_sectors=%llu cold_used_sectors=%llu cold_total_sectors=%llu",
+	       thr_packed_sectors(pool), cold.used, cold.size);
+	DMEMIT(" cold_silent=%u evacuating_sectors=%llu", thr_tier_silent(pool), leaving.used);
+	DMEMIT(" scrub=%s scrubbed_sectors=%llu scrub_total_sectors=%llu",
+	       thr_scrub_is_running(pool) ? "running" : "idle", scrub->done, scrub->total);
 	return sz;
 }
 
@@ -106,6 +116,7 @@ void thr_status_info(struct thr_volume *volume, char *result, unsigned int maxle
 	sz = emit_space(pool, result, maxlen, sz);
 	DMEMIT(" memory_bytes=%llu evicted=%llu damaged=%llu low_on_space=%d", memory_bytes(volume),
 	       news.evicted, news.damaged, news.low);
+	sz = emit_upkeep(pool, result, maxlen, sz);
 	emit_settings(pool, result, maxlen, sz);
 	mutex_unlock(&pool->lock);
 }

@@ -1,56 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Descriptors say which pool a disk belongs to, and superblocks what the pool
- * holds as of a checkpoint.
+ * Superblocks say what the pool holds as of a checkpoint.
  *
- * A checkpoint writes both superblocks, one after the other, before any space
- * is reused or the journal starts over. Whichever of them survives a crash or
- * rots later, the newest one that is whole is right.
+ * A checkpoint writes both copies, one after the other, before any space is
+ * reused or the journal starts over. Whichever of them survives a crash or rots
+ * later, the newest one that is whole is right.
+ *
+ * They move only when their device is evacuated. Any copy that is left behind
+ * names the new home as a member, so it can never pass for the whole pool.
  */
 
 #include "super.h"
 
 #define FINGERPRINT_HEAD	32	/* blocks: where file systems keep their superblocks */
 #define FINGERPRINT_SAMPLES	16
-
-/* What block 0 of a table's device says. */
-struct member {
-	struct thr_disk *disk;
-	bool blank;
-	unsigned int index;
-	u64 serial;
-};
-
-static int block_io(enum thr_direction direction, struct thr_disk *disk, u64 number, void *block)
-{
-	return thr_disk_io(direction, disk, number << THR_BLOCK_SHIFT, THR_BLOCK_SECTORS, block);
-}
-
-static int write_durably(struct thr_disk *disk, u64 number, void *block)
-{
-	thr_block_seal(block);
-	return block_io(THR_WRITE, disk, number, block) ?: thr_disk_flush(disk);
-}
-
-static u64 usable_blocks(struct thr_disk *disk)
-{
-	return min(round_down(thr_disk_sectors(disk) >> THR_BLOCK_SHIFT, (u64)THR_ZONE_BLOCKS),
-		   BIT_ULL(THR_DEVICE_SHIFT - 1));
-}
-
-static int check_disk(struct thr_pool *pool, struct thr_disk *disk)
-{
-	unsigned int size = thr_disk_sector_size(disk);
-
-	if (size > THR_BLOCK_SIZE)
-		return thr_refuse(pool, -EINVAL, "%s has sectors of %u bytes, more than %u",
-				  thr_disk_name(disk), size, THR_BLOCK_SIZE);
-	if (size > thr_chunk_size(pool))
-		return thr_refuse(pool, -EINVAL,
-				  "the chunk of %zu bytes is smaller than the %u-byte sectors of %s",
-				  thr_chunk_size(pool), size, thr_disk_name(disk));
-	return 0;
-}
 
 static int check_master(struct thr_pool *pool)
 {
@@ -67,77 +30,60 @@ static int check_master(struct thr_pool *pool)
 	if ((sectors << THR_SECTOR_SHIFT) & (thr_disk_sector_size(master) - 1))
 		return thr_refuse(pool, -EINVAL,
 				  "the volume's length is not a multiple of the master's sector");
-	return check_disk(pool, master);
-}
-
-/* The first member that is read gives the pool its identity. */
-static int read_member(struct thr_pool *pool, struct member *member, bool *known)
-{
-	const struct thr_disk_descriptor *descriptor = pool->block;
-	const char *name = thr_disk_name(member->disk), *fault;
-	int r = check_disk(pool, member->disk);
-
-	if (r)
-		return r;
-	if (thr_disk_sectors(member->disk) >= THR_BLOCK_SECTORS) {
-		if (block_io(THR_READ, member->disk, 0, pool->block))
-			return thr_refuse(pool, -EIO, "cannot read %s", name);
-	} else {
-		memset(pool->block, 0, THR_BLOCK_SIZE);
-	}
-
-	member->blank = !memchr_inv(pool->block, 0, THR_BLOCK_SIZE);
-	if (usable_blocks(member->disk) < THR_MIN_DEVICE_BLOCKS)
-		return thr_refuse(pool, -ENOSPC,
-				  "%s is too small for a pool: it has %llu sectors, and needs %u",
-				  name, thr_disk_sectors(member->disk),
-				  THR_MIN_DEVICE_BLOCKS << THR_BLOCK_SHIFT);
-	if (member->blank)
-		return 0;
-	if (le64_to_cpu(descriptor->header.magic) != THR_MAGIC)
-		return thr_refuse(pool, -EINVAL,
-				  "%s is not a pool, and its first 4 KiB are not zero",
-				  name);
-
-	member->index = le32_to_cpu(descriptor->index);
-	member->serial = le64_to_cpu(descriptor->serial);
-	fault = thr_block_fault(descriptor, NULL, THR_KIND_DESCRIPTOR,
-				thr_address(member->index, 0));
-	if (fault || member->index >= THR_MAX_DEVICES)
-		return thr_refuse(pool, -EILSEQ, "the descriptor of %s is damaged: %s", name,
-				  fault ?: "bad index");
-	if (le32_to_cpu(descriptor->version) != THR_VERSION)
-		return thr_refuse(pool, -EOPNOTSUPP,
-				  "%s has format version %u, and this is version %u",
-				  name, le32_to_cpu(descriptor->version), THR_VERSION);
-	if (*known && memcmp(descriptor->header.uuid, pool->uuid, sizeof(pool->uuid)))
-		return thr_refuse(pool, -EINVAL, "%s belongs to another pool", name);
-	memcpy(pool->uuid, descriptor->header.uuid, sizeof(pool->uuid));
-	*known = true;
-	return 0;
+	return thr_check_sector_size(pool, master);
 }
 
 /* Returns the generation of a copy, or 0 if it is no good. */
-static u64 read_copy(struct thr_pool *pool, struct thr_disk *disk, unsigned int copy)
+static u64 read_copy(struct thr_pool *pool, struct thr_disk *disk, unsigned int index,
+		     unsigned int copy)
 {
 	const struct thr_disk_header *header = pool->block;
+	u64 address = thr_address(index, THR_SUPER_BLOCK(copy));
 
-	if (block_io(THR_READ, disk, THR_SUPER_BLOCK(copy), pool->block) ||
-	    thr_block_fault(header, pool->uuid, THR_KIND_SUPER, THR_SUPER_BLOCK(copy)))
+	if (thr_disk_io(THR_READ, disk, thr_address_sector(address), THR_BLOCK_SECTORS,
+			pool->block) ||
+	    thr_block_fault(header, pool->uuid, THR_KIND_SUPER, address) ||
+	    le64_to_cpu(header->generation) >= THR_MAX_ID)
 		return 0;
 	return le64_to_cpu(header->generation);
 }
 
-/* Leaves the newest whole superblock in pool->block. */
-static int read_newest(struct thr_pool *pool, struct thr_disk *disk)
+bool thr_super_is_intact(struct thr_pool *pool, unsigned int copy)
 {
-	u64 first = read_copy(pool, disk, 0), second = read_copy(pool, disk, 1);
+	return read_copy(pool, thr_home_disk(pool), pool->journal.home, copy) + 1 ==
+	       pool->generation;
+}
 
-	pool->stale_super = first > second;
-	pool->generation = (first > second ? read_copy(pool, disk, 0) : second) + 1;
-	if (pool->generation <= 1 || pool->generation > THR_MAX_ID)
-		return thr_refuse(pool, -EILSEQ, "both superblocks on %s are damaged",
-				  thr_disk_name(disk));
+/* Leaves the newest whole superblock in pool->block. */
+static int read_newest(struct thr_pool *pool, const struct thr_member *members)
+{
+	const struct thr_disk_super *super = pool->block;
+	const struct thr_member *member, *best = NULL;
+	unsigned int copy;
+	u64 newest = 0;
+
+	for (member = members; member < members + pool->config.nr_disks; member++) {
+		for (copy = 0; member->state == THR_MEMBER_KNOWN && copy < 2; copy++) {
+			u64 generation = read_copy(pool, member->disk, member->index, copy);
+
+			if (generation > newest || (generation && generation == newest &&
+						    le32_to_cpu(super->home) == member->index)) {
+				newest = generation;
+				best = member;
+				pool->stale_super = !copy;
+			}
+		}
+	}
+	if (!best || read_copy(pool, best->disk, best->index, !pool->stale_super) != newest)
+		return thr_members_blame(pool, members);
+
+	pool->generation = newest + 1;
+	pool->journal.home = best->index;
+	if (le32_to_cpu(super->home) != best->index ||
+	    le64_to_cpu(super->devices[best->index].serial) != best->serial)
+		return thr_refuse(pool, -ENODEV,
+				  "device %u of the pool, with its superblocks, is missing or damaged",
+				  le32_to_cpu(super->home));
 	return 0;
 }
 
@@ -174,7 +120,6 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 	pool->clean = le32_to_cpu(super->flags) & THR_SUPER_CLEAN;
 	pool->sectors = le64_to_cpu(super->sectors);
 	pool->fingerprint = le64_to_cpu(super->fingerprint);
-	pool->journal.size = le32_to_cpu(super->journal_blocks);
 	pool->tree.root = thr_pointer_load(&super->root);
 	pool->tree.committed = pool->tree.root;
 	for (i = 0; i < THR_SETTINGS; i++) {
@@ -189,10 +134,10 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 		pool->regions[i].open.id = le64_to_cpu(super->regions[i].open);
 		pool->regions[i].live = le64_to_cpu(super->regions[i].live);
 		pool->regions[i].stored = le64_to_cpu(super->regions[i].stored);
+		pool->regions[i].aged = le64_to_cpu(super->regions[i].aged);
+		pool->regions[i].sifted = le64_to_cpu(super->regions[i].sifted);
 	}
-	if (!sane || !pool->sectors || !pool->journal.size ||
-	    pool->journal.size % THR_ZONE_BLOCKS ||
-	    pool->journal.size > THR_MAX_JOURNAL_BLOCKS || !super->devices[0].serial)
+	if (!sane || !pool->sectors)
 		return thr_refuse(pool, -EILSEQ, "the superblock is malformed");
 
 	pool->row.nr_restores = 0;
@@ -207,68 +152,13 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 	return r;
 }
 
-static u64 first_block(struct thr_pool *pool, unsigned int index)
-{
-	return THR_JOURNAL_START + (index ? 0 : pool->journal.size);
-}
-
-static int load_device(struct thr_pool *pool, unsigned int index,
-		       const struct thr_disk_device *disk,
-		       const struct member *members)
-{
-	struct thr_device *device = &pool->space.devices[index];
-	unsigned int i;
-
-	*device = (struct thr_device){
-		.serial = le64_to_cpu(disk->serial),
-		.first = first_block(pool, index),
-		.blocks = le64_to_cpu(disk->blocks),
-		.used_blocks = le64_to_cpu(disk->used_blocks),
-		.free_units = le64_to_cpu(disk->free_units),
-		.ready_units = le64_to_cpu(disk->free_units),
-	};
-	for (i = 0; i < pool->config.nr_disks; i++) {
-		if (members[i].blank || members[i].index != index ||
-		    members[i].serial != device->serial)
-			continue;
-		if (device->disk)
-			return thr_refuse(pool, -EINVAL, "%s and %s are both device %u of the pool",
-					  thr_disk_name(device->disk),
-					  thr_disk_name(members[i].disk), index);
-		device->disk = members[i].disk;
-	}
-
-	if (device->blocks <= device->first || device->blocks % THR_ZONE_BLOCKS ||
-	    device->used_blocks > device->blocks - device->first ||
-	    device->free_units > (device->blocks - device->first) >> ilog2(pool->space.unit))
-		return thr_refuse(pool, -EILSEQ, "the record of device %u is malformed", index);
-	if (!device->disk)
-		return thr_refuse(pool, -ENODEV,
-				  "device %u of the pool, of %llu sectors, is missing",
-				  index, device->blocks << THR_BLOCK_SHIFT);
-	if (usable_blocks(device->disk) < device->blocks)
-		return thr_refuse(pool, -EINVAL, "%s has shrunk from %llu to %llu sectors",
-				  thr_disk_name(device->disk), device->blocks << THR_BLOCK_SHIFT,
-				  thr_disk_sectors(device->disk));
-	return 0;
-}
-
-static int load_pool(struct thr_pool *pool, const struct member *members)
+static int load_pool(struct thr_pool *pool, const struct thr_member *members)
 {
 	const struct thr_disk_super *super = pool->block;
-	unsigned int i = 0;
 	int r;
 
-	while (members[i].blank || members[i].index)
-		if (++i == pool->config.nr_disks)
-			return thr_refuse(pool, -ENODEV,
-					  "device 0 of the pool, with its superblocks, is missing");
-
-	r = read_newest(pool, members[i].disk) ?: check_features(pool, super) ?:
-	    load_state(pool, super);
-	for (i = 0; !r && i < THR_MAX_DEVICES; i++)
-		if (super->devices[i].serial)
-			r = load_device(pool, i, &super->devices[i], members);
+	r = read_newest(pool, members) ?: check_features(pool, super) ?: load_state(pool, super) ?:
+	    thr_members_match(pool, members, super->devices);
 	if (!r && pool->config.sectors < pool->sectors)
 		return thr_refuse(pool, -EINVAL,
 				  "the volume cannot shrink from %llu to %llu sectors",
@@ -278,22 +168,17 @@ static int load_pool(struct thr_pool *pool, const struct member *members)
 
 int thr_super_load(struct thr_pool *pool)
 {
-	struct member *members = kcalloc(THR_MAX_DEVICES, sizeof(*members), GFP_KERNEL);
-	bool known = false;
-	unsigned int i;
+	struct thr_member *members = kcalloc(THR_MAX_DEVICES, sizeof(*members), GFP_KERNEL);
 	int r;
 
 	if (!members)
 		return -ENOMEM;
 	memset(pool->space.devices, 0, sizeof(pool->space.devices));
+	pool->space.end = 0;
 	pool->generation = 0;
 
-	r = check_master(pool);
-	for (i = 0; !r && i < pool->config.nr_disks; i++) {
-		members[i].disk = pool->config.disks[i];
-		r = read_member(pool, &members[i], &known);
-	}
-	if (!r && known)
+	r = check_master(pool) ?: thr_members_read(pool, members);
+	if (r > 0)
 		r = load_pool(pool, members);
 	kfree(members);
 	return r;
@@ -308,7 +193,7 @@ static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)
 	super->flags = cpu_to_le32(pool->clean ? THR_SUPER_CLEAN : 0);
 	super->compat = cpu_to_le64(pool->compat);
 	super->chunk_shift = cpu_to_le32(pool->config.chunk_shift);
-	super->journal_blocks = cpu_to_le32(pool->journal.size);
+	super->home = cpu_to_le32(pool->journal.home);
 	super->sectors = cpu_to_le64(pool->sectors);
 	super->fingerprint = cpu_to_le64(pool->fingerprint);
 	super->root = thr_pointer_store(pool->tree.root);
@@ -321,6 +206,8 @@ static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)
 		super->regions[i].open = cpu_to_le64(pool->regions[i].open.id);
 		super->regions[i].live = cpu_to_le64(pool->regions[i].live);
 		super->regions[i].stored = cpu_to_le64(pool->regions[i].stored);
+		super->regions[i].aged = cpu_to_le64(pool->regions[i].aged);
+		super->regions[i].sifted = cpu_to_le64(pool->regions[i].sifted);
 	}
 	for (i = 0; i < pool->row.nr_restores; i++) {
 		super->restores[i].source = cpu_to_le64(pool->row.restores[i].source);
@@ -328,108 +215,60 @@ static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)
 		super->restores[i].cursor = cpu_to_le64(pool->row.restores[i].cursor);
 		super->restores[i].chunks = cpu_to_le64(pool->row.restores[i].chunks);
 	}
-	for (i = 0; i < THR_MAX_DEVICES; i++) {
-		super->devices[i].serial = cpu_to_le64(pool->space.devices[i].serial);
-		super->devices[i].blocks = cpu_to_le64(pool->space.devices[i].blocks);
-		super->devices[i].used_blocks = cpu_to_le64(pool->space.devices[i].used_blocks);
-		super->devices[i].free_units = cpu_to_le64(pool->space.devices[i].free_units);
-	}
+	thr_members_store(pool, super->devices);
+}
+
+/* pool->block has the superblock. */
+static int write_copies(struct thr_pool *pool, unsigned int index)
+{
+	unsigned int i;
+	int r = 0;
+
+	for (i = 0; !r && i < 2; i++)
+		r = thr_member_write(pool, THR_KIND_SUPER,
+				     thr_address(index, THR_SUPER_BLOCK(i ^ pool->stale_super)));
+	return r;
 }
 
 int thr_super_write(struct thr_pool *pool)
 {
-	unsigned int i;
+	int r;
 
 	fill_super(pool, pool->block);
-	for (i = 0; i < 2; i++) {
-		u64 number = THR_SUPER_BLOCK(i ^ pool->stale_super);
-		int r;
+	r = write_copies(pool, pool->journal.home);
+	pool->generation += !r;
+	return r;
+}
 
-		thr_block_stamp(pool, pool->block, THR_KIND_SUPER, number);
-		r = write_durably(pool->space.devices[0].disk, number, pool->block);
-		if (r)
-			return r;
-	}
+int thr_super_move(struct thr_pool *pool, unsigned int home)
+{
+	unsigned int old = pool->journal.home;
+	int r = thr_pool_checkpoint(pool);
+
+	if (r)
+		return r;
+	thr_members_set_home(pool, home);
+	fill_super(pool, pool->block);
+	r = write_copies(pool, home);
+	if (r)
+		return thr_pool_fail(pool, r, "moving the superblocks");
+
+	/* It may be failing. These only keep its last copies from standing in for rotten ones. */
+	write_copies(pool, old);
 	pool->generation++;
 	return 0;
 }
 
-static int write_descriptor(struct thr_pool *pool, unsigned int index)
-{
-	struct thr_disk_descriptor *descriptor = memset(pool->block, 0, THR_BLOCK_SIZE);
-	struct thr_device *device = &pool->space.devices[index];
-
-	thr_block_stamp(pool, descriptor, THR_KIND_DESCRIPTOR, thr_address(index, 0));
-	descriptor->version = cpu_to_le32(THR_VERSION);
-	descriptor->index = cpu_to_le32(index);
-	descriptor->serial = cpu_to_le64(device->serial);
-	descriptor->chunk_shift = cpu_to_le32(pool->config.chunk_shift);
-	descriptor->journal_blocks = cpu_to_le32(pool->journal.size);
-	return write_durably(device->disk, 0, descriptor);
-}
-
-static void grow_device(struct thr_pool *pool, struct thr_device *device)
-{
-	u64 blocks = usable_blocks(device->disk);
-	u64 units = (blocks - device->blocks) >> ilog2(pool->space.unit);
-
-	device->blocks = blocks;
-	device->free_units += units;
-	device->ready_units += units;
-}
-
-static void new_device(struct thr_pool *pool, unsigned int index, struct thr_disk *disk)
-{
-	struct thr_device *device = &pool->space.devices[index];
-
-	*device = (struct thr_device){
-		.disk = disk,
-		.serial = get_random_u64() | 1,
-		.first = first_block(pool, index),
-		.blocks = first_block(pool, index),
-	};
-	grow_device(pool, device);
-}
-
 int thr_super_format(struct thr_pool *pool)
 {
-	struct thr_disk *disk = pool->config.disks[0];
-
 	get_random_bytes(pool->uuid, sizeof(pool->uuid));
 	pool->generation = 1;
 	pool->sectors = pool->config.sectors;
-	pool->journal.size = clamp_t(u64, round_down(usable_blocks(disk) / 128, THR_ZONE_BLOCKS),
-				     THR_ZONE_BLOCKS, THR_MAX_JOURNAL_BLOCKS);
 	thr_settings_default(pool);
-	new_device(pool, 0, disk);
+	thr_members_set_home(pool, thr_member_add(pool, 0));
 
 	/* The descriptor comes last: until it is there, the disk is still blank. */
-	return thr_super_write(pool) ?: write_descriptor(pool, 0);
-}
-
-int thr_super_extend(struct thr_pool *pool)
-{
-	struct thr_device *devices = pool->space.devices;
-	unsigned int i, index;
-
-	for (i = 0; i < pool->config.nr_disks; i++) {
-		struct thr_disk *disk = pool->config.disks[i];
-		int r;
-
-		index = thr_space_device(pool, disk);
-		if (index < THR_MAX_DEVICES) {
-			grow_device(pool, &devices[index]);
-			continue;
-		}
-
-		/* Blank, or left with a descriptor by an attempt that did not finish. */
-		index = thr_space_device(pool, NULL);
-		new_device(pool, index, disk);
-		r = write_descriptor(pool, index);
-		if (r)
-			return thr_refuse(pool, r, "cannot write to %s", thr_disk_name(disk));
-	}
-	return 0;
+	return thr_super_write(pool) ?: thr_member_describe(pool, pool->journal.home);
 }
 
 int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint)

@@ -16,7 +16,8 @@
 
 /* Keys of these types mostly ascend, so their nodes are best left full. */
 #define ASCENDING	(BIT(THR_KEY_SNAPSHOT) | BIT(THR_KEY_RANK) | BIT(THR_KEY_SEGMENT) | \
-			 BIT(THR_KEY_SLOTS) | BIT(THR_KEY_WINDOW) | BIT(THR_KEY_FENCE))
+			 BIT(THR_KEY_SLOTS) | BIT(THR_KEY_WINDOW) | BIT(THR_KEY_FENCE) | \
+			 BIT(THR_KEY_PACKING))
 
 static_assert(ITEM_SIZE + THR_MAX_VALUE <= NODE_ROOM / 2);
 
@@ -154,6 +155,9 @@ struct position {
 	bool exact;
 	struct thr_key low, high;
 	bool has_low, has_high;
+	struct thr_pointer path[THR_MAX_HEIGHT];
+	unsigned int depth;
+	unsigned int first_own;	/* the nodes from here on have no leaf before this one */
 };
 
 static int descend(struct thr_pool *pool, struct thr_pointer pointer, struct thr_key key,
@@ -161,19 +165,22 @@ static int descend(struct thr_pool *pool, struct thr_pointer pointer, struct thr
 {
 	unsigned int level = ANY_LEVEL;
 
+	at->has_low = false;
+	at->has_high = false;
+	at->depth = 0;
+	at->first_own = 0;
 	if (thr_pool_failed(pool))
 		return -EIO;
 	if (!pointer.address)
 		return -ENOENT;
 
-	at->has_low = false;
-	at->has_high = false;
 	for (;;) {
 		const struct thr_disk_node *node;
 		int r = node_read(pool, pointer, level, &at->leaf);
 
 		if (r)
 			return r;
+		at->path[at->depth++] = pointer;
 		node = at->leaf.data;
 		at->upto = search(node, key);
 		if (!level_of(node)) {
@@ -184,6 +191,7 @@ static int descend(struct thr_pool *pool, struct thr_pointer pointer, struct thr
 		if (at->upto > 1) {
 			at->low = key_of(node, at->upto - 1);
 			at->has_low = true;
+			at->first_own = at->depth;
 		}
 		if (at->upto < count_of(node)) {
 			at->high = key_of(node, at->upto);
@@ -378,7 +386,7 @@ static int node_free(struct thr_pool *pool, struct thr_pointer pointer)
 	return thr_space_free(pool, pointer.address, 1);
 }
 
-/* Gets a node for writing, which moves it if a checkpoint has it. */
+/* Gets a node for writing, which moves it if a checkpoint has it or its device is leaving. */
 static int node_edit(struct thr_pool *pool, struct thr_pointer *pointer, unsigned int level,
 		     struct thr_block *block)
 {
@@ -386,7 +394,8 @@ static int node_edit(struct thr_pool *pool, struct thr_pointer *pointer, unsigne
 	struct thr_block old;
 	int r;
 
-	if (pointer->generation == pool->generation)
+	if (pointer->generation == pool->generation &&
+	    !thr_space_is_leaving(pool, pointer->address))
 		return node_read(pool, *pointer, level, block);
 
 	r = node_read(pool, *pointer, level, &old);
@@ -649,6 +658,58 @@ int thr_tree_delete(struct thr_pool *pool, struct thr_key key)
 	}
 	pool->dirty = true;
 	return thr_pool_fail(pool, r, "deleting from the tree");
+}
+
+static int rewrite(struct thr_pool *pool, struct thr_pointer *pointer, unsigned int level,
+		   struct thr_key key)
+{
+	struct thr_block block;
+	int r = node_edit(pool, pointer, level, &block);
+
+	if (r)
+		return r;
+	if (level_of(block.data)) {
+		unsigned int at = search(block.data, key) - 1;
+		struct thr_pointer child = child_of(block.data, at);
+
+		r = rewrite(pool, &child, level_of(block.data) - 1, key);
+		set_child(block.data, at, child);
+	}
+	thr_block_release(&block, true);
+	return r;
+}
+
+static int pass_leaf(struct thr_pool *pool, struct thr_key *key, struct position *at)
+{
+	int r = descend(pool, pool->tree.root, *key, at);
+
+	if (!r)
+		thr_block_release(&at->leaf, false);
+	*key = at->has_high ? at->high : (struct thr_key){ .head = U64_MAX };
+	return r == -ENOENT ? 0 : r;
+}
+
+void thr_tree_skip(struct thr_pool *pool, struct thr_key *key)
+{
+	struct position at;
+
+	pass_leaf(pool, key, &at);
+}
+
+int thr_tree_renew(struct thr_pool *pool, struct thr_key *key, thr_unfit_t unfit)
+{
+	struct thr_key own = *key;
+	struct position at;
+	bool renew = false;
+	unsigned int i;
+	int r = pass_leaf(pool, key, &at);
+
+	for (i = at.first_own; !r && i < at.depth; i++)
+		renew |= unfit(pool, at.path[i], THR_KIND_NODE);
+	if (!renew)
+		return r;
+	return thr_pool_fail(pool, rewrite(pool, &pool->tree.root, ANY_LEVEL, own),
+			     "moving a node of the tree");
 }
 
 static int walk(struct thr_pool *pool, struct thr_pointer pointer, unsigned int level,

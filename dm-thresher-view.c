@@ -18,8 +18,8 @@
 
 enum { UNREAD, IN_MASTER, IN_POOL, DONE };
 
-static int resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
-		   struct thr_source *source)
+int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
+		     struct thr_source *source)
 {
 	unsigned int i = pool->row.nr_restores;
 	struct thr_redirect *redirect;
@@ -50,32 +50,70 @@ static int resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
 	return thr_cst_lookup(pool, snapshot, chunk, source);
 }
 
-/* @segment is the last one that was looked up. */
-static int locate(struct thr_pool *pool, struct thr_item *item, struct thr_segment *segment)
+/* The segments that were looked up last. */
+struct recent {
+	struct thr_segment own, base;
+};
+
+static int find_segment(struct thr_pool *pool, u64 location, struct thr_segment *segment)
 {
-	u64 id = thr_location_segment(item->entry.location);
+	u64 id = thr_location_segment(location);
+	int r = segment->id == id && id ? 0 : thr_segment_get(pool, id, segment);
+
+	if (r)
+		segment->id = 0;
+	else if (!test_bit(thr_location_slot(location), segment->stored.bits))
+		r = -ENOENT;
+	else if (!pool->space.devices[thr_address_device(segment->start)].disk)
+		r = -EIO;
+	return r;
+}
+
+static int locate_base(struct thr_pool *pool, struct thr_item *item, struct recent *recent)
+{
+	struct thr_source base;
+	int r;
+
+	r = thr_cst_lookup(pool, recent->own.base, item->entry.chunk, &base) ?:
+	    find_segment(pool, base.location, &recent->base);
+	if (r == -ENOENT || (!r && recent->base.packed))
+		return thr_damage(pool, "packed chunk %llu has lost its base", item->entry.chunk);
+	if (!r)
+		thr_segment_place(pool, &recent->base, thr_location_slot(base.location),
+				  &item->disk, &item->sector);
+	return r;
+}
+
+static int locate(struct thr_pool *pool, struct thr_item *item, struct recent *recent)
+{
 	unsigned int slot = thr_location_slot(item->entry.location);
-	int r = 0;
+	int r;
 
 	if (thr_pool_failed(pool))
 		return -EIO;
-	if (segment->id != id || !id)
-		r = thr_segment_get(pool, id, segment);
-	if (r == -ENOENT || (!r && !test_bit(slot, segment->stored.bits)))
-		r = thr_damage(pool, "chunk %llu has lost its slot", item->entry.chunk);
+	r = find_segment(pool, item->entry.location, &recent->own);
 	if (r)
-		segment->id = 0;
-	else
-		thr_segment_place(pool, segment, slot, &item->disk, &item->sector);
+		return r;
+	if (!recent->own.packed) {
+		thr_segment_place(pool, &recent->own, slot, &item->disk, &item->sector);
+		return 0;
+	}
+	item->disk = NULL;
+	r = thr_packed_code(pool, &recent->own, slot, &item->code);
+	if (!r && item->code.method == THR_METHOD_DIFF)
+		r = locate_base(pool, item, recent);
+	if (r)
+		item->code.bytes = 0;
 	return r;
 }
 
 static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_item *item,
-		      struct thr_segment *segment)
+		      struct recent *recent)
 {
-	struct thr_source source;
+	struct thr_source source = { item->entry.location, item->entry.csum };
+	bool listed = view.snapshot == THR_AS_LISTED;
 
-	item->error = resolve(pool, view, item->entry.chunk, &source);
+	item->error = listed ? 0 : thr_view_resolve(pool, view, item->entry.chunk, &source);
 	if (item->error) {
 		item->state = DONE;
 	} else if (!source.location) {
@@ -86,7 +124,10 @@ static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_it
 	} else {
 		item->entry.location = source.location;
 		item->entry.csum = source.csum;
-		item->error = locate(pool, item, segment);
+		item->error = locate(pool, item, recent);
+		if (item->error == -ENOENT && !listed)
+			item->error = thr_damage(pool, "chunk %llu has lost its slot",
+						 item->entry.chunk);
 		item->state = item->error ? DONE : IN_POOL;
 	}
 }
@@ -106,14 +147,16 @@ static void bridge(struct thr_pool *pool, struct thr_batch *batch, unsigned int 
 	    items[end].entry.chunk - items[first - 1].entry.chunk != end - first + 1 ||
 	    thr_chunks_to_sectors(pool, end - first) > BRIDGE_SECTORS)
 		return;
-	for (; first < end; first++)
+	for (; first < end; first++) {
 		items[first].state = UNREAD;
+		items[first].code.bytes = 0;
+	}
 }
 
 /* Queues the next round of reads, and returns the generation that they rely on. */
 static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
 {
-	struct thr_segment segment = {};
+	struct recent recent = {};
 	u64 generation;
 	unsigned int i;
 
@@ -121,7 +164,7 @@ static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
 	for (i = 0; i < batch->count; i++) {
 		if (batch->items[i].state == DONE)
 			continue;
-		plan_item(pool, batch->view, &batch->items[i], &segment);
+		plan_item(pool, batch->view, &batch->items[i], &recent);
 		if (batch->items[i].state == IN_MASTER && batch->view.snapshot == THR_VOLUME)
 			bridge(pool, batch, i);
 	}
@@ -131,9 +174,9 @@ static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
 	for (i = 0; i < batch->count; i++) {
 		struct thr_item *item = &batch->items[i];
 
-		if (item->state == IN_POOL)
+		if (item->state == IN_POOL && item->disk)
 			thr_batch_queue_slot(pool, batch, item);
-		else if (item->state != DONE)
+		else if (item->state != IN_POOL && item->state != DONE)
 			thr_batch_queue_master(pool, batch, item);
 	}
 	return generation;
@@ -141,13 +184,20 @@ static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
 
 static void verify(struct thr_pool *pool, struct thr_item *item, u64 generation)
 {
+	struct thr_code code = item->code;
+
 	item->state = DONE;
+	item->code.bytes = 0;
 	if (!item->error && thr_checksum(item->data, thr_chunk_size(pool)) == item->entry.csum)
 		return;
 
 	mutex_lock(&pool->lock);
+	thr_unpack_forget(pool, code.address, thr_code_blocks(&code));
 	if (pool->generation != generation)
 		item->state = UNREAD;
+	else if (!item->error && code.bytes)
+		item->error = thr_damage(pool, "packed chunk %llu or its base is damaged, at %#llx",
+					 item->entry.chunk, code.address);
 	else if (!item->error)
 		item->error = thr_damage(pool, "chunk %llu is damaged, at sector %llu of %s",
 					 item->entry.chunk, item->sector,
@@ -169,6 +219,7 @@ int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch)
 		u64 generation = plan_round(pool, batch);
 
 		thr_batch_transfer(batch, THR_READ);
+		thr_unpack(pool, batch, generation);
 		for (left = 0, item = batch->items; item < end; item++) {
 			if (item->state == IN_POOL)
 				verify(pool, item, generation);

@@ -70,7 +70,7 @@ static struct thr_volume *volume_create(struct thr_target *target)
 	init_waitqueue_head(&volume->quiet);
 	volume->last_io = jiffies;
 	volume->last_change = jiffies;
-	volume->next_repack = jiffies;
+	volume->next_bulk = jiffies;
 
 	r = bioset_init(&volume->bios, BIO_POOL_SIZE, 0, 0);
 	for (i = 0; !r && i < THR_WRITE_LANES; i++) {
@@ -231,7 +231,8 @@ static int pool_alloc(struct thr_target *target)
 		return -ENOMEM;
 	for (; config->nr_disks < target->nr_devices; config->nr_disks++) {
 		config->disks[config->nr_disks] =
-			thr_disk_create(target->devices[config->nr_disks], true);
+			thr_disk_create(target->devices[config->nr_disks],
+					!test_bit(config->nr_disks, &config->cold));
 		if (!config->disks[config->nr_disks])
 			return -ENOMEM;
 	}
@@ -364,6 +365,7 @@ static int pool_open(struct thr_target *target)
 	volume->abandoned = false;
 	volume->lacking = 0;
 	volume->news.evicted = target->pool->counters[THR_EVICTED];
+	volume->news.scrubs = target->pool->counters[THR_SCRUB_ENDED];
 	memcpy(volume->uuid, target->pool->uuid, sizeof(volume->uuid));
 	check_pins(volume);
 	return 0;

@@ -6,25 +6,8 @@
 
 #include "pool.h"
 
-/* Closes the open segments, or only those with nothing live. Returns how many. */
-static int close_regions(struct thr_pool *pool, bool all)
-{
-	unsigned int i;
-	int closed = 0;
-
-	for (i = 0; i < THR_REGIONS; i++) {
-		const struct thr_segment *open = &pool->regions[i].open;
-		int r;
-
-		if (!open->id || (!all && !bitmap_empty(open->live.bits, THR_SLOTS)))
-			continue;
-		r = thr_region_close(pool, i);
-		if (r)
-			return r;
-		closed++;
-	}
-	return closed;
-}
+/* So many times, closing the open segments gives the other jobs a new turn. */
+#define MAX_CLOSINGS 2
 
 static int reclaim(struct thr_pool *pool)
 {
@@ -33,18 +16,30 @@ static int reclaim(struct thr_pool *pool)
 
 static int repack(struct thr_pool *pool)
 {
-	return thr_repack_step(pool, THR_SPARSE_VERY);
+	/* In this order, no slot is copied twice. */
+	return thr_review_step(pool) ?: thr_pack_step(pool) ?:
+	       thr_repack_step(pool, THR_SPARSE_VERY);
 }
 
 static int tighten(struct thr_pool *pool)
 {
-	/* Closing is no progress, or this would not end while writes go on. */
-	int r = min(close_regions(pool, true), 0) ?: repack(pool) ?:
-		thr_repack_step(pool, THR_SPARSE_SLIGHTLY);
+	int r = thr_regions_close(pool, true);
 
+	/* Were it always progress, this would not end while writes go on. */
+	if (r > 0 && pool->work.closings++ < MAX_CLOSINGS)
+		return 1;
+	r = min(r, 0) ?: thr_repack_step(pool, THR_SPARSE_VERY) ?:
+	    thr_repack_step(pool, THR_SPARSE_SLIGHTLY);
 	if (r || !pool->dirty)
 		return r;
 	return thr_pool_checkpoint(pool);
+}
+
+static void forget_setbacks(struct thr_work *work)
+{
+	memset(work->repack_from, 0, sizeof(work->repack_from));
+	work->packing_stalled = false;
+	work->closings = 0;
 }
 
 /* Returns whether the job got anywhere. */
@@ -79,12 +74,17 @@ int thr_work_step(struct thr_pool *pool, unsigned int jobs)
 	reclaimed = run(pool, jobs, THR_JOB_RECLAIM, reclaim);
 	busy = run(pool, jobs, THR_JOB_INDEX, thr_index_step);
 	/* Nothing is copied that may be about to die. */
-	busy |= reclaimed || run(pool, jobs, THR_JOB_REPACK, repack);
+	work->packing_stalled &= !reclaimed;
+	busy |= reclaimed || run(pool, jobs, THR_JOB_EVACUATE, thr_evacuate_step) ||
+		run(pool, jobs, THR_JOB_REPACK, repack) ||
+		run(pool, jobs, THR_JOB_TIER, thr_tier_step);
+	/* A busy pool is never out of other work, so a scrub does not wait for that. */
+	busy |= !reclaimed && run(pool, jobs, THR_JOB_SCRUB, thr_scrub_step);
 	if (!busy && !cleaned && !run(pool, jobs, THR_JOB_TIGHTEN, tighten)) {
 		r = work->broken & jobs ? -EIO : 0;
 		work->broken &= ~jobs;
 		if (jobs & THR_JOB_TIGHTEN)
-			memset(work->repack_from, 0, sizeof(work->repack_from));
+			forget_setbacks(work);
 	}
 	mutex_unlock(&pool->work_lock);
 	return thr_pool_failed(pool) ? -EIO : r;
@@ -108,7 +108,8 @@ static int take_stock(struct thr_pool *pool)
 
 int thr_work_make_room(struct thr_pool *pool)
 {
-	int r = take_stock(pool) ?: thr_work_step(pool, THR_JOB_ALL) ?: take_stock(pool);
+	const unsigned int jobs = THR_JOB_ALL & ~(THR_JOB_EVACUATE | THR_JOB_SCRUB);
+	int r = take_stock(pool) ?: thr_work_step(pool, jobs) ?: take_stock(pool);
 
 	if (!r && READ_ONCE(pool->settings[THR_SET_ON_FULL]) == THR_FULL_EVICT)
 		r = thr_snapshot_evict(pool);
@@ -121,14 +122,27 @@ int thr_work_make_room(struct thr_pool *pool)
 	return r;
 }
 
+void thr_work_retry(struct thr_pool *pool)
+{
+	unsigned int i;
+
+	mutex_lock(&pool->work_lock);
+	forget_setbacks(&pool->work);
+	mutex_lock(&pool->lock);
+	for (i = 0; i < pool->space.end; i++)
+		pool->space.devices[i].silent_at = 0;
+	mutex_unlock(&pool->lock);
+	mutex_unlock(&pool->work_lock);
+}
+
 int thr_work_rest(struct thr_pool *pool)
 {
 	int r;
 
 	mutex_lock(&pool->work_lock);
-	memset(pool->work.repack_from, 0, sizeof(pool->work.repack_from));
+	forget_setbacks(&pool->work);
 	thr_pool_lock_all(pool);
-	r = thr_pool_failed(pool) ? -EIO : close_regions(pool, false);
+	r = thr_pool_failed(pool) ? -EIO : thr_regions_close(pool, false);
 	if (r > 0 || (!r && pool->space.freed_blocks >= THR_ZONE_BLOCKS))
 		r = thr_pool_checkpoint(pool);
 	r = r ?: thr_journal_seal(pool);

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
  * When background work runs: at once for writes that wait, at a pace that
- * spares the foreground for repacking, and on an idle volume for the rest.
+ * spares the foreground for bulk work, and on an idle volume for the rest.
  */
 
 #include <linux/sched/mm.h>
@@ -13,8 +13,8 @@
 #define RETRY		(30 * HZ)
 #define NEVER		ULONG_MAX
 
-/* Beside foreground I/O, repacking pauses for this many times what a step took. */
-#define REPACK_PAUSE	32
+/* Beside foreground I/O, bulk work pauses for this many times what a step took. */
+#define BULK_PAUSE	32
 
 void thr_worker_wake(struct thr_volume *volume)
 {
@@ -109,16 +109,30 @@ static bool may_clean(struct thr_pool *pool, bool idle)
 	       (cleaner == THR_CLEANER_IDLE && (idle || pool->config.mode == THR_MODE_COW));
 }
 
-static int repack(struct thr_volume *volume, bool idle)
+static int bulk(struct thr_volume *volume, bool idle)
 {
 	unsigned long start = jiffies;
 	int r;
 
-	if (!idle && time_in_range(volume->next_repack, start + 1, start + RETRY * REPACK_PAUSE))
+	if (!idle && time_in_range(volume->next_bulk, start + 1, start + RETRY * BULK_PAUSE))
 		return 0;
-	r = thr_work_step(volume->pool, THR_JOB_REPACK);
-	volume->next_repack = jiffies + (jiffies - start + 1) * REPACK_PAUSE;
+	r = thr_work_step(volume->pool, THR_JOB_BULK);
+	volume->next_bulk = jiffies + (jiffies - start + 1) * BULK_PAUSE;
 	return r;
+}
+
+/* Snapshots grow old, and devices come back, with nothing to tell of it. */
+static unsigned long tier_poll(struct thr_pool *pool)
+{
+	u64 seconds = READ_ONCE(pool->settings[THR_SET_COLD_AFTER]);
+	bool exists;
+
+	mutex_lock(&pool->lock);
+	exists = thr_tier_exists(pool);
+	mutex_unlock(&pool->lock);
+	if (!exists)
+		return NEVER;
+	return seconds ? min_t(u64, seconds * HZ / 2, RETRY) : RETRY;
 }
 
 /* Returns the time until it should run again. */
@@ -126,13 +140,13 @@ static unsigned long routine(struct thr_volume *volume)
 {
 	bool idle = idle_since(READ_ONCE(volume->last_io));
 	struct thr_pool *pool = volume->pool;
-	int r, repacked = 0;
+	int r, moved = 0;
 
 	r = thr_work_step(pool, THR_JOB_RECLAIM | THR_JOB_INDEX |
 				(may_clean(pool, idle) ? THR_JOB_CLEAN : 0));
 	if (r <= 0)
-		repacked = repack(volume, idle);
-	if (r > 0 || repacked > 0)
+		moved = bulk(volume, idle);
+	if (r > 0 || moved > 0)
 		return 0;
 	if (!idle_since(READ_ONCE(volume->last_change)))
 		return r ? IDLE_AFTER : POLL;
@@ -140,9 +154,9 @@ static unsigned long routine(struct thr_volume *volume)
 	thr_work_rest(pool);
 	if (thr_pool_failed(pool))
 		return NEVER;
-	if (r || repacked)
+	if (r || moved)
 		return RETRY;
-	return idle ? NEVER : POLL;
+	return idle ? tier_poll(pool) : POLL;
 }
 
 static unsigned long step(struct thr_volume *volume)

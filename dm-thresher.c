@@ -82,6 +82,12 @@ static int parse_feature(struct thr_target *target, struct dm_arg_set *args)
 	}
 	if (!strcasecmp(name, "pool_dev") && args->argc)
 		return add_pool_device(target, dm_shift_arg(args));
+	if (!strcasecmp(name, "cold_dev") && args->argc) {
+		r = add_pool_device(target, dm_shift_arg(args));
+		if (!r)
+			__set_bit(target->nr_devices - 1, &target->config.cold);
+		return r;
+	}
 	if (!strcasecmp(name, "mode") && args->argc) {
 		r = match_string(thr_mode_names, ARRAY_SIZE(thr_mode_names), dm_shift_arg(args));
 		if (r < 0) {
@@ -286,7 +292,8 @@ static void emit_table(struct thr_target *target, char *result, unsigned int max
 	       1U << config->chunk_shift, 2 * target->nr_devices + config->accept_changed_master,
 	       thr_mode_names[config->mode]);
 	for (i = 1; i < target->nr_devices; i++)
-		DMEMIT(" pool_dev %s", target->devices[i]->name);
+		DMEMIT(" %s_dev %s", test_bit(i, &config->cold) ? "cold" : "pool",
+		       target->devices[i]->name);
 	if (config->accept_changed_master)
 		DMEMIT(" accept_changed_master");
 }

@@ -7,12 +7,16 @@
 #define DM_THRESHER_BATCH_H
 
 #include "cst.h"
+#include "packed.h"
 
 #define THR_BATCH_ITEMS		512U
 #define THR_BATCH_SECTORS	4096U
 
 /* A snapshot, or the volume, which is newer than all of them. */
 #define THR_VOLUME U64_MAX
+
+/* No view at all: each item's entry names its slot, which is read past all caches. */
+#define THR_AS_LISTED 0
 
 struct thr_view {
 	u64 snapshot;
@@ -38,6 +42,7 @@ struct thr_item {
 	struct thr_disk *disk;
 	u64 sector;		/* where @data starts on @disk */
 	unsigned int skip, sectors;
+	struct thr_code code;	/* of a packed slot; @disk then has its base, or is NULL */
 };
 
 struct thr_batch {
@@ -46,6 +51,9 @@ struct thr_batch {
 	unsigned int count;
 	unsigned int capacity;
 	void *buffer;
+	void *stage;			/* for packed slots on their way in */
+	unsigned int stage_blocks;
+	void *scratch;			/* one chunk */
 	size_t memory;
 
 	struct thr_item **queue;	/* the next transfer */
@@ -70,6 +78,13 @@ struct thr_item *thr_batch_find(const struct thr_batch *batch, u64 chunk);
 struct thr_item *thr_batch_insert(struct thr_batch *batch, u64 chunk);
 /* Hands out the buffers, once all items are there. */
 void thr_batch_assign(struct thr_pool *pool, struct thr_batch *batch);
+
+/* These two make a batch in the order of its slots, for THR_AS_LISTED. */
+struct thr_item *thr_batch_append(struct thr_pool *pool, struct thr_batch *batch,
+				  const struct thr_entry *entry);
+/* The kept slots of a segment fill half a batch of THR_BATCH_SECTORS. Needs pool->lock. */
+int thr_batch_list(struct thr_pool *pool, struct thr_batch *batch,
+		   const struct thr_segment *segment);
 
 /* Queues an item's sectors from @from to @to for a transfer with the master. */
 void thr_batch_queue_master(struct thr_pool *pool, struct thr_batch *batch, struct thr_item *item);

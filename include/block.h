@@ -36,6 +36,11 @@ static inline u64 thr_address_block(u64 address)
 	return address & (BIT_ULL(THR_DEVICE_SHIFT) - 1);
 }
 
+static inline u64 thr_address_sector(u64 address)
+{
+	return thr_address_block(address) << THR_BLOCK_SHIFT;
+}
+
 static inline struct thr_pointer thr_pointer_load(const struct thr_disk_pointer *disk)
 {
 	return (struct thr_pointer){ le64_to_cpu(disk->address), le64_to_cpu(disk->generation) };
@@ -59,6 +64,11 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 		  struct thr_block *block);
 void thr_block_release(struct thr_block *block, bool dirty);
 void thr_block_prefetch(struct thr_pool *pool, u64 address);
+/* Is the copy on disk whole, whatever the cache holds? Needs pool->commit_lock too. */
+bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind);
+
+/* Picks the blocks that are to be written anew. */
+typedef bool (*thr_unfit_t)(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind);
 
 /* One transfer, past the cache. */
 int thr_disk_io(enum thr_direction direction, struct thr_disk *disk, u64 sector,

@@ -2,9 +2,11 @@
 /*
  * The whole disk format. Documentation/format.rst explains it.
  *
- *  first device  | descriptor, 2 superblocks | journal | allocated blocks ...
- *  other devices | descriptor                | allocated blocks ...
- *                0                           1 MiB
+ *  | descriptor, 2 superblocks | journal | allocated blocks ...
+ *  0                           1 MiB
+ *
+ * Every device has room for superblocks and a journal, but only the pool's
+ * home uses it.
  *
  * Only the write of one logical sector is assumed to be atomic. Everything is
  * little-endian, and reserved fields are written as zero.
@@ -97,13 +99,15 @@ struct thr_disk_descriptor {
 } __packed;
 
 #define THR_DEVICE_COLD		0x1
+#define THR_DEVICE_LEAVING	0x2	/* nothing new is put on it */
 
 struct thr_disk_device {
 	__le64 serial;		/* 0 if the index is unused */
 	__le64 blocks;
 	__le64 used_blocks;
 	__le64 free_units;	/* aligned free runs that fit a chunk */
-	__le64 flags;
+	__le32 journal_blocks;
+	__le32 flags;
 } __packed;
 
 struct thr_disk_restore {
@@ -121,6 +125,11 @@ enum thr_setting {
 	THR_SET_DISCARD,
 	THR_SET_FULL_TIMEOUT,
 	THR_SET_CACHE_SIZE,
+	THR_SET_DIFF_WINDOW,
+	THR_SET_CHECKPOINT_EVERY,
+	THR_SET_CHECKPOINT_RANK,
+	THR_SET_COLD_RANKS,	/* a bit for each */
+	THR_SET_COLD_AFTER,	/* 0 is never */
 	THR_SETTINGS
 };
 
@@ -142,6 +151,14 @@ enum thr_counter {
 	THR_REPACKED,		/* sectors, ever */
 	THR_EVICTED,
 	THR_DAMAGED,
+	THR_LAST_CHECKPOINT,	/* the lazy snapshot that was last made one */
+	THR_LAZY_RUN,		/* lazy snapshots since, with that one */
+	THR_PACK_CURSOR,	/* segments before this one have had their chance */
+	THR_PACKED_SLOTS,	/* live and stored, in packed segments */
+	THR_PACKED_BYTES,	/* that those take */
+	THR_SCRUB_BEGUN,	/* these three are serial numbers of scrubs */
+	THR_SCRUB_ENDED,
+	THR_SCRUB_COMPLETE,	/* the last that could reach every device */
 	THR_COUNTERS
 };
 
@@ -149,6 +166,8 @@ struct thr_disk_region {
 	__le64 open;		/* the segment being filled, or 0 */
 	__le64 live;		/* slots */
 	__le64 stored;		/* live slots that take space */
+	__le64 aged;		/* segments before this one are cold already */
+	__le64 sifted;		/* those before this one were held against cold_ranks */
 } __packed;
 
 /* The master has not been written since the fingerprint was taken. */
@@ -162,7 +181,7 @@ struct thr_disk_super {
 	__le64 ro_compat;
 	__le64 incompat;
 	__le32 chunk_shift;
-	__le32 journal_blocks;
+	__le32 home;		/* the device with the superblocks and the journal */
 	__le64 sectors;		/* of the volume */
 	__le64 fingerprint;
 	struct thr_disk_pointer root;
@@ -202,7 +221,7 @@ enum thr_op_type {
 
 struct thr_disk_op {
 	u8 type;
-	u8 region;
+	u8 region;		/* of an entry; the placement of a snapshot */
 	__le16 size;
 	__le32 slot;
 	__le64 arg[THR_OP_ARGS];
@@ -219,7 +238,7 @@ enum thr_key_type {
 	THR_KEY_ZONE = 1,	/* 0, zone: mask of the blocks in use */
 	THR_KEY_FULL,		/* 0, zone / 256: mask of the full zones */
 	THR_KEY_SNAPSHOT,	/* 0, id: struct thr_disk_snapshot */
-	THR_KEY_RANK,		/* rank, id: nothing */
+	THR_KEY_RANK,		/* rank or placement, id: nothing */
 	THR_KEY_NAME,		/* 0, xxh64 of the name, id: nothing */
 	THR_KEY_DELETED,	/* 0, id, its first_segment: nothing */
 	THR_KEY_GARBAGE,	/* enum thr_garbage, id or address, blocks: nothing */
@@ -232,6 +251,9 @@ enum thr_key_type {
 	THR_KEY_SKETCH,		/* run: HyperLogLog registers of its chunks */
 	THR_KEY_FENCE,		/* run, a block's last chunk and span: pointer */
 	THR_KEY_OVERLAY,	/* overlay, chunk: struct thr_disk_overlay */
+	THR_KEY_PACKING,	/* 0, segment: a word for each stored slot */
+	THR_KEY_DEPENDS,	/* snapshot, a segment of diffs against it: nothing */
+	THR_KEY_REVIEW,		/* 0, a hidden snapshot that may no longer pay: nothing */
 	THR_KEY_TYPES
 };
 
@@ -263,19 +285,30 @@ struct thr_disk_mask {
 
 #define THR_SNAPSHOT_HELD	0x1
 #define THR_SNAPSHOT_HIDDEN	0x2	/* deleted, but something depends on it */
-#define THR_SNAPSHOT_DAMAGED	0x4
+#define THR_SNAPSHOT_LAZY	0x4	/* taken at rank 0, so it is no base for diffs */
 
 struct thr_disk_snapshot {
-	__le32 rank;
+	__le16 rank;
+	__le16 placement;	/* the rank that a checkpoint captures at, or 0 */
 	__le32 flags;
 	__le64 time;
 	__le64 sectors;
 	__le64 first_segment;	/* the serial of the next segment back then */
 	__le64 overlay;
+	__le64 damaged_in;	/* the last scrub that found it damaged, or 0 */
 	char name[THR_NAME_SIZE];
 } __packed;
 
-enum thr_encoding { THR_ENCODING_WHOLE };
+enum thr_encoding { THR_ENCODING_WHOLE, THR_ENCODING_PACKED };
+
+/* In a packed segment, a slot's word is its method above the offset where it ends. */
+enum thr_method {
+	THR_METHOD_RAW,
+	THR_METHOD_LZ4,		/* an LZ4 block */
+	THR_METHOD_DIFF,	/* the same, of the chunk XOR the base snapshot's */
+};
+
+#define THR_METHOD_SHIFT	30
 
 /* The chunks of the slots in @stored follow each other from @start. */
 struct thr_disk_segment {
@@ -283,7 +316,8 @@ struct thr_disk_segment {
 	__le16 blocks;
 	__le16 slots;
 	__le32 encoding;
-	__le64 base;		/* the snapshot that an encoding refers to */
+	__le64 base;		/* the snapshot that its diffs refer to, or 0 */
+	__le64 bytes;		/* of the live slots, if it is packed */
 	__le64 first_span;
 	__le64 last_span;
 	__le64 last_keeper;
@@ -319,17 +353,17 @@ struct thr_disk_rows {
 
 static_assert(sizeof(struct thr_disk_header) == 56);
 static_assert(sizeof(struct thr_disk_descriptor) == 80);
-static_assert(sizeof(struct thr_disk_super) == 2560);
+static_assert(sizeof(struct thr_disk_super) == 2816);
 static_assert(offsetof(struct thr_disk_super, root) == 112);
 static_assert(offsetof(struct thr_disk_super, regions) == 640);
-static_assert(offsetof(struct thr_disk_super, devices) == 1280);
+static_assert(offsetof(struct thr_disk_super, devices) == 1536);
 static_assert(sizeof(struct thr_disk_journal) == 64);
 static_assert(sizeof(struct thr_disk_op) == 48);
 static_assert(sizeof(struct thr_disk_op_snapshot) == 112);
 static_assert(sizeof(struct thr_disk_item) == 26);
 static_assert(sizeof(struct thr_disk_node) == 60);
-static_assert(sizeof(struct thr_disk_snapshot) == 104);
-static_assert(sizeof(struct thr_disk_segment) == 112);
+static_assert(sizeof(struct thr_disk_snapshot) == 112);
+static_assert(sizeof(struct thr_disk_segment) == 120);
 static_assert(sizeof(struct thr_disk_run) == 32);
 static_assert(sizeof(struct thr_disk_overlay) == 16);
 static_assert(sizeof(struct thr_disk_rows) == 56);

@@ -52,6 +52,20 @@ u64 thr_index_sectors(struct thr_pool *pool);
 
 /* Does a little merging or purging. Returns 1, or 0 if there was none to do. */
 int thr_index_step(struct thr_pool *pool);
+/* Gives up the merge that is under way, which starts over later. */
+void thr_index_cancel(struct thr_pool *pool);
+
+/* Starts as all zeroes. */
+struct thr_index_cursor {
+	struct thr_key run, fence;
+	u64 first, last;	/* after an error: the snapshots that may need the block */
+};
+
+/*
+ * Visits the next of the index's own blocks, and writes it anew if it is @unfit.
+ * Returns 1, or 0 at the end. It moves on after an error too.
+ */
+int thr_index_renew(struct thr_pool *pool, struct thr_index_cursor *cursor, thr_unfit_t unfit);
 /* Is this run, though garbage on disk, still being written? */
 bool thr_index_is_writing(struct thr_pool *pool, u64 run);
 

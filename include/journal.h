@@ -12,6 +12,7 @@ struct thr_journal {
 	void *record;			/* being filled */
 	unsigned int blocks;		/* begun in it */
 	unsigned int position;		/* where it will go */
+	unsigned int home;		/* its device, which has the superblocks too */
 	unsigned int size;		/* of the journal, in blocks */
 	unsigned long unflushed;	/* devices written since their last flush */
 	bool unsealed;			/* no record vouches for the last one */

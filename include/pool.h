@@ -21,6 +21,7 @@ struct thr_config {
 	struct thr_disk *master;
 	struct thr_disk *disks[THR_MAX_DEVICES];
 	unsigned int nr_disks;
+	unsigned long cold;		/* which of @disks */
 	u64 sectors;
 	unsigned int chunk_shift;	/* in sectors */
 	enum thr_mode mode;
@@ -49,6 +50,7 @@ struct thr_pool {
 	u8 uuid[16];
 	u64 generation;			/* of the next checkpoint */
 	unsigned int stale_super;	/* the copy to write first */
+	unsigned long absent;		/* the cold ones of config.disks that were out of reach */
 	u64 sectors;
 	u64 fingerprint;
 	u64 compat;
@@ -62,6 +64,7 @@ struct thr_pool {
 	struct thr_index *index;
 	struct thr_cmt cmt;
 	struct thr_cst cst;
+	struct thr_packed packed;
 	struct thr_row row;
 	struct thr_work work;
 	struct thr_newest newest[THR_NEWEST_CACHE];
@@ -106,6 +109,11 @@ static inline void thr_pool_unlock_all(struct thr_pool *pool)
 static inline bool thr_pool_interrupted(struct thr_pool *pool)
 {
 	return pool->config.interrupted && pool->config.interrupted(pool->config.context);
+}
+
+static inline struct thr_disk *thr_home_disk(struct thr_pool *pool)
+{
+	return pool->space.devices[pool->journal.home].disk;
 }
 
 static inline unsigned int thr_chunk_sectors(struct thr_pool *pool)

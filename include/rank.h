@@ -10,11 +10,13 @@
 struct thr_snapshot {
 	u64 id;
 	unsigned int rank;
+	unsigned int placement;		/* the rank that a checkpoint captures at, or 0 */
 	unsigned int flags;
 	s64 time;
 	u64 sectors;
 	u64 first_segment;
 	u64 overlay;
+	u64 damaged_in;			/* the last scrub that found it damaged, or 0 */
 	char name[THR_NAME_SIZE];	/* empty if it has none */
 };
 
@@ -44,11 +46,14 @@ int thr_snapshot_get(struct thr_pool *pool, u64 id, struct thr_snapshot *snapsho
 int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot);
 /* The id of the last one at or before @span, or 0. */
 int thr_snapshot_newest(struct thr_pool *pool, u64 span, u64 *id);
+/* For these two, a checkpoint has both rank 0 and its placement. */
 int thr_snapshot_newest_of_rank(struct thr_pool *pool, unsigned int rank, u64 span, u64 *id);
 int thr_snapshot_next_of_rank(struct thr_pool *pool, unsigned int rank, u64 id,
 			      struct thr_snapshot *snapshot);
 /* The id of the first one after @span, or else the id that the next will get. */
 int thr_snapshot_span_end(struct thr_pool *pool, u64 span, u64 *end);
+/* Does it exist, and not hidden? Returns 1 or 0. */
+int thr_snapshot_is_visible(struct thr_pool *pool, u64 id);
 int thr_snapshot_by_name(struct thr_pool *pool, const char *name, struct thr_snapshot *snapshot);
 /* By id or name, as a user gives it. Logs why not. */
 int thr_snapshot_find(struct thr_pool *pool, const char *spec, struct thr_snapshot *snapshot);
@@ -62,12 +67,13 @@ int thr_snapshot_apply(struct thr_pool *pool, const struct thr_disk_op *op);
 int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id);
 
 bool thr_name_is_valid(const char *name);
+bool thr_snapshot_is_damaged(struct thr_pool *pool, const struct thr_snapshot *snapshot);
 bool thr_snapshot_is_open(struct thr_pool *pool, u64 id);
 
 /*
  * These take the pool's locks, are durable when they return, and log why they
  * refuse. No write to the volume may be in flight while a snapshot is taken or
- * restored. @name may be NULL.
+ * restored. @name may be NULL, and rank 0 takes a lazy snapshot.
  */
 int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name, u64 *id);
 int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo);

@@ -52,6 +52,14 @@ int thr_run_shred(struct thr_pool *pool, u64 run);
 /* Moves @key to the next run of its type, on its level or if @climb on any. */
 int thr_run_next(struct thr_pool *pool, struct thr_key *key, bool climb, struct thr_run *run);
 
+/* Can any snapshot's lookup lead to the run under @key? Returns 1 or 0. */
+int thr_run_is_needed(struct thr_pool *pool, struct thr_key key, const struct thr_run *run);
+/*
+ * Writes the first block from @fence on anew if it is @unfit, and moves @fence
+ * past it, also if it is damaged. Returns -ENOENT at the run's end.
+ */
+int thr_run_renew(struct thr_pool *pool, struct thr_key *fence, thr_unfit_t unfit);
+
 struct thr_run_reader {
 	struct thr_key fence;
 	struct thr_entry entry;		/* the current one, unless @done */

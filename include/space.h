@@ -11,12 +11,22 @@
 struct thr_pool;
 
 /* Each use searches from a cursor of its own, so that like stays with like. */
-enum thr_use { THR_USE_METADATA, THR_USE_APPEND, THR_USE_REPACK, THR_USES };
+enum thr_use {
+	THR_USE_METADATA,
+	THR_USE_APPEND,
+	THR_USE_REPACK,
+	THR_USE_PACKED,
+	THR_USE_COLD,		/* these two are served by the cold tier, and only these */
+	THR_USE_COLD_PACKED,
+	THR_USES
+};
 
 /* A unit is an aligned run of blocks that fits one chunk. */
 struct thr_device {
-	struct thr_disk *disk;	/* NULL if the index is unused */
-	u64 serial;
+	struct thr_disk *disk;	/* NULL if it is unused, or cold and was out of reach */
+	u64 serial;		/* 0 if the index is unused */
+	unsigned int flags;
+	s64 silent_at;		/* when it last failed to answer, or 0 */
 	u64 first;		/* the first block after the fixed ones */
 	u64 blocks;
 	u64 used_blocks;
@@ -28,6 +38,7 @@ struct thr_device {
 
 struct thr_space {
 	struct thr_device devices[THR_MAX_DEVICES];
+	unsigned int end;		/* no device from this index on is used */
 	unsigned int unit;		/* in blocks */
 	struct rb_root zones;		/* changed since the checkpoint */
 	struct list_head dirty;		/* of those, the ones not in the tree yet */
@@ -38,7 +49,7 @@ struct thr_space {
 	u64 wanted;			/* sectors, by the last write that lacked them */
 };
 
-/* Finds between @least and *@blocks contiguous blocks. Both are whole units for data. */
+/* Finds between @least and *@blocks contiguous blocks. For chunks, in whole units. */
 int thr_space_alloc(struct thr_pool *pool, enum thr_use use, unsigned int least,
 		    unsigned int *blocks, u64 *address);
 /* Takes the blocks that the journal says were allocated. */
@@ -46,7 +57,10 @@ int thr_space_claim(struct thr_pool *pool, u64 address, unsigned int blocks);
 /* The blocks can be allocated again after the next checkpoint. */
 int thr_space_free(struct thr_pool *pool, u64 address, unsigned int blocks);
 bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks);
-/* The index of a disk, or of an unused device for NULL; else THR_MAX_DEVICES. */
+/* Is it on the fast tier? All metadata and all open segments are. */
+bool thr_space_is_fast(struct thr_pool *pool, u64 address, unsigned int blocks);
+bool thr_space_is_leaving(struct thr_pool *pool, u64 address);
+/* The index of a disk, or THR_MAX_DEVICES. */
 unsigned int thr_space_device(struct thr_pool *pool, const struct thr_disk *disk);
 
 /* Before a checkpoint's superblock is written, and once it is durable. */
@@ -55,9 +69,21 @@ void thr_space_committed(struct thr_pool *pool);
 /* Forgets the tree, and with it all that was allocated. */
 void thr_space_reset(struct thr_pool *pool);
 
+/* Does a device take new extents of that tier just now? */
+bool thr_device_takes(const struct thr_device *device, bool cold);
+
 /* All in sectors. */
+struct thr_totals {
+	u64 size, used, free, ready;
+};
+
+/* Over the devices whose flags within @mask are @flags. */
+struct thr_totals thr_space_totals(struct thr_pool *pool, unsigned int mask, unsigned int flags);
 u64 thr_space_total(struct thr_pool *pool);
 u64 thr_space_used(struct thr_pool *pool);
+
+/* The rest counts only the fast devices that are not leaving. */
+u64 thr_space_fast(struct thr_pool *pool);
 u64 thr_space_ready(struct thr_pool *pool);
 /* What metadata and background work may need. */
 u64 thr_space_reserve(struct thr_pool *pool);
@@ -65,5 +91,7 @@ u64 thr_space_reserve(struct thr_pool *pool);
 u64 thr_space_spare(struct thr_pool *pool);
 /* The same after a checkpoint, and without regard to batches in flight. */
 u64 thr_space_left(struct thr_pool *pool);
+/* Is that at most this share of their size? */
+bool thr_space_is_below(struct thr_pool *pool, unsigned int percent);
 
 #endif

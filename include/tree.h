@@ -55,6 +55,14 @@ int thr_tree_next_until(struct thr_pool *pool, struct thr_key *key, enum thr_key
 int thr_tree_put(struct thr_pool *pool, struct thr_key key, const void *value, size_t size);
 /* A missing key is no error. */
 int thr_tree_delete(struct thr_pool *pool, struct thr_key key);
+/*
+ * Visits the leaf of @key and the nodes that begin with it, and writes them anew
+ * if one is @unfit. Even after an error, @key moves on to the next leaf, or
+ * at the end to a head of all ones.
+ */
+int thr_tree_renew(struct thr_pool *pool, struct thr_key *key, thr_unfit_t unfit);
+/* Moves @key past the damaged node that hides it, in the same way. */
+void thr_tree_skip(struct thr_pool *pool, struct thr_key *key);
 /* Calls @visit with the address of each node, until it returns an error. */
 int thr_tree_walk(struct thr_pool *pool, int (*visit)(void *context, u64 address), void *context);
 

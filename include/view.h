@@ -8,9 +8,13 @@
 
 #include "batch.h"
 
+/* Where a view has a chunk. Needs pool->lock. */
+int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
+		     struct thr_source *source);
 /*
  * Reads the wanted sectors of each item as batch->view sees them. Sets the
- * error of those that fail, and returns the first.
+ * error of those that fail, and returns -EIO if any did. For
+ * THR_AS_LISTED, -ENOENT says that the slot has died meanwhile.
  */
 int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch);
 /* Reads a range whose chunks fit in @batch, and points *@data at its start. */

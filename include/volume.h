@@ -69,6 +69,7 @@ struct thr_news {
 	bool low;
 	u64 evicted;
 	u64 damaged;
+	u64 scrubs;
 };
 
 struct thr_volume {
@@ -114,7 +115,7 @@ struct thr_volume {
 
 	unsigned long last_io;		/* these three are jiffies, and only hints */
 	unsigned long last_change;
-	unsigned long next_repack;
+	unsigned long next_bulk;
 	u64 lacking;			/* sectors that could not be freed; under pool->lock */
 	struct thr_news news;		/* under pool->lock */
 };
@@ -160,6 +161,8 @@ static inline void thr_io_defer(struct thr_volume *volume, struct bio *bio, unsi
 }
 
 /* dm-thresher-disk.c */
+/* A path, or major:minor. */
+int thr_parse_device(const char *text, dev_t *dev);
 struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached);
 void thr_disk_destroy(struct thr_disk *disk);
 

@@ -6,6 +6,9 @@
 #ifndef THRESHER_SHIM_H
 #define THRESHER_SHIM_H
 
+#include <lz4.h>
+#include <stdlib.h>
+
 #include "basics.h"
 #include "bits.h"
 #include "list.h"
@@ -92,6 +95,11 @@ void kfree(const void *memory);
 void get_random_bytes(void *buffer, size_t size);
 u64 get_random_u64(void);
 s64 ktime_get_real_seconds(void);
+
+/* The kernel's compressor takes its working memory from the caller. */
+#define LZ4_MEM_COMPRESS 0
+#define LZ4_compress_default(from, to, size, room, memory) \
+	((void)(memory), LZ4_compress_default(from, to, size, room))
 
 u64 xxh64(const void *data, size_t size, u64 seed);
 void *memchr_inv(const void *data, int byte, size_t size);
