@@ -35,10 +35,14 @@ need_kernel() {
 # loop device, which refuses write-zeroes that may not unmap; for those, ask for
 # a virtio disk with a "# guest:" line (see run).
 make_disk() {
-	local image=$T/disk.$BASHPID.$RANDOM
+	local image=$T/disk.$BASHPID.$RANDOM disk counters
 
 	truncate --size "$1" "$image"
-	losetup --find --show --sector-size "${2:-512}" "$image"
+	disk=$(losetup --find --show --sector-size "${2:-512}" "$image")
+	# A loop device's counters go on from its last use.
+	read -r counters <"/sys/block/${disk##*/}/stat"
+	echo "$counters" >"$T/${disk##*/}.stat"
+	echo "$disk"
 }
 
 # sectors DEVICE: its size, in units of 512 bytes.

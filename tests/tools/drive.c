@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Usage: drive [COMMAND]
+ * Usage: drive [[try] COMMAND]
  *
  * Runs COMMAND, or one for each line of the input, and stops at the first that
  * fails. A guest takes too long to start a process for each of thousands.
+ * After "try", an error is only printed, but wrong data is still a failure.
  *
  *   write DEVICE STAMP [RANGE]		direct writes; stamp 0 is all zeroes
  *   fua DEVICE STAMP [RANGE]		the same, with FUA
@@ -11,12 +12,26 @@
  *   shadow VOLUME ID STAMP [RANGE]	the same, of a snapshot
  *   flush DEVICE
  *   message VOLUME WORD...		prints the reply
+ *   load NAME SECTORS TARGET WORD...	creates or reloads a device
+ *   remove NAME
+ *   starve NTH COMMAND			as "try", while that allocation fails; it prints
+ *					"spared" if COMMAND makes fewer
+ *   sparse DEVICE ROUND		random data, in which each round changes
+ *					64 bytes of every 4 KiB
+ *   check-sparse DEVICE ROUND
+ *   blocks DEVICE			the number and kind of each written block
+ *   locate DEVICE STAMP SECTOR		where that stamped sector is, in bytes
+ *   flip DEVICE BYTE			changes one bit
+ *   copy FROM TO
  *
  * RANGE is START COUNT [STRIDE TIMES], in sectors; by default the whole device.
  * A DEVICE without a slash is the name of a device-mapper device.
  */
+#include <fcntl.h>
 #include <sys/uio.h>
 
+#include "raw.h"
+#include "sparse.h"
 #include "stamp.h"
 #include "volume.h"
 
@@ -25,6 +40,9 @@
 struct range {
 	__u64 start, count, stride, times;
 };
+
+static char *open_name;
+static int open_fd;
 
 static struct range parse_range(int fd, char **word)
 {
@@ -39,104 +57,172 @@ static struct range parse_range(int fd, char **word)
 	return range;
 }
 
+/* Until the next call. */
+static const char *join(char **word)
+{
+	static char text[512];
+	size_t used = 0;
+
+	for (*text = '\0'; *word && used < sizeof(text); word++)
+		used += snprintf(text + used, sizeof(text) - used, "%s%s", used ? " " : "", *word);
+	if (used >= sizeof(text))
+		die("the line is too long");
+	return text;
+}
+
+static void put_device(void)
+{
+	if (open_name)
+		close(open_fd);
+	free(open_name);
+	open_name = NULL;
+}
+
 /* The last device stays open: closing one that was written may flush it. */
 static int device(const char *name, bool writable)
 {
-	static bool last_writable;
-	static char *last;
-	static int fd;
+	static bool open_writable;
 
-	if (last && !strcmp(last, name) && (last_writable || !writable))
-		return fd;
-	if (last)
-		close(fd);
-	free(last);
-	last = duplicate(name, strlen(name) + 1);
-	last_writable = writable;
-	fd = strchr(name, '/') ? open_disk(name, writable) : dm_open(name, writable);
-	return fd;
+	if (open_name && !strcmp(open_name, name) && (open_writable || !writable))
+		return open_fd;
+	put_device();
+	open_name = duplicate(name, strlen(name) + 1);
+	open_writable = writable;
+	open_fd = strchr(name, '/') ? open_disk(name, writable) : dm_open(name, writable);
+	return open_fd;
 }
 
-static void write_range(char **word, int flags)
+static int write_range(char **word, int flags)
 {
-	int fd = device(word[0], true);
+	int fd = device(word[0], true), error = 0;
 	struct range range = parse_range(fd, word + 2);
 
-	for (; range.times--; range.start += range.stride)
-		must(stamp_write(fd, range.start, range.count, parse_number(word[1]), flags),
-		     "writing");
+	for (; !error && range.times--; range.start += range.stride)
+		error = stamp_write(fd, range.start, range.count, parse_number(word[1]), flags);
+	return error;
 }
 
-static void check_range(int fd, const char *what, char **word)
+/* An error in one part does not excuse the others. */
+static int check_range(int fd, const char *what, char **word)
 {
 	struct range range = parse_range(fd, word + 1);
 	__u32 *found = allocate(range.count * sizeof(*found));
 	__u32 stamp = parse_number(word[0]);
+	int result = 0;
 
 	for (; range.times--; range.start += range.stride) {
-		must(stamp_read(fd, range.start, range.count, found), "reading");
-		for (__u64 i = 0; i < range.count; i++)
+		int error = stamp_read(fd, range.start, range.count, found);
+
+		for (__u64 i = 0; !error && i < range.count; i++)
 			if (found[i] != stamp)
 				die("sector %llu of %s has stamp %d, expected %u",
 				    range.start + i, what, found[i], stamp);
+		result = result ?: error;
 	}
 	free(found);
+	return result;
 }
 
-static void do_write(char **word)
+static int do_write(char **word)
 {
-	write_range(word, 0);
+	return write_range(word, 0);
 }
 
-static void do_fua(char **word)
+static int do_fua(char **word)
 {
-	write_range(word, RWF_DSYNC);
+	return write_range(word, RWF_DSYNC);
 }
 
-static void do_check(char **word)
+static int do_check(char **word)
 {
-	check_range(device(word[0], false), word[0], word + 1);
+	return check_range(device(word[0], false), word[0], word + 1);
 }
 
-static void do_shadow(char **word)
+static int do_shadow(char **word)
 {
 	__u64 id = parse_number(word[1]);
+	int error = dm_message(word[0], "list %llu", id), fd;
 	char name[64];
-	int fd;
 
-	must(dm_message(word[0], "list %llu", id), "list");
+	if (error)
+		return error;
 	if (!*dm_reply || field_number(dm_reply, "id") != id)
 		die("%s has no snapshot %llu", word[0], id);
 	snprintf(name, sizeof(name), "snapshot-%llu.%d", id, getpid());
 	fd = open_shadow(name, word[0], id, field_number(dm_reply, "sectors"), false);
-	must(MIN(fd, 0), "opening a shadow");
-	check_range(fd, name, word + 2);
+	if (fd < 0)
+		return fd;
+	error = check_range(fd, name, word + 2);
 	close_device(name, fd);
+	return error;
 }
 
-static void do_flush(char **word)
+static int do_flush(char **word)
 {
-	must(fsync(device(word[0], true)) ? -errno : 0, "flushing");
+	return fsync(device(word[0], true)) ? -errno : 0;
 }
 
-static void do_message(char **word)
+static int do_message(char **word)
 {
-	char text[512];
-	size_t used = 0;
+	int error = dm_message(word[0], "%s", join(word + 1));
 
-	for (char **next = word + 1; *next && used < sizeof(text); next++)
-		used += snprintf(text + used, sizeof(text) - used, "%s ", *next);
-	if (used >= sizeof(text))
-		die("the message is too long");
-	must(dm_message(word[0], "%s", text), text);
 	if (*dm_reply)
 		printf("%s%s", dm_reply, dm_reply[strlen(dm_reply) - 1] == '\n' ? "" : "\n");
+	return error;
+}
+
+static int do_load(char **word)
+{
+	return dm_activate(word[0], true, parse_number(word[1]), word[2], "%s", join(word + 3));
+}
+
+static int do_remove(char **word)
+{
+	put_device();
+	return dm_command(DM_DEV_REMOVE, word[0], 0);
+}
+
+static int do_sparse(char **word)
+{
+	return sparse_write(device(word[0], true), parse_number(word[1]));
+}
+
+static int do_check_sparse(char **word)
+{
+	return sparse_check(device(word[0], false), parse_number(word[1]));
+}
+
+static int do_blocks(char **word)
+{
+	print_blocks(device(word[0], false));
+	return 0;
+}
+
+static int do_locate(char **word)
+{
+	print_places(device(word[0], false), parse_number(word[1]), parse_number(word[2]));
+	return 0;
+}
+
+static int do_flip(char **word)
+{
+	flip_bit(device(word[0], true), parse_number(word[1]));
+	return 0;
+}
+
+static int do_copy(char **word)
+{
+	int from = open_disk(word[0], false);
+
+	copy_disk(from, device(word[1], true));
+	close(from);
+	return 0;
 }
 
 static const struct command {
 	const char *name;
 	int arguments;
-	void (*run)(char **word);
+	int (*run)(char **word);
 } commands[] = {
 	{ "write", 2, do_write },
 	{ "fua", 2, do_fua },
@@ -144,19 +230,55 @@ static const struct command {
 	{ "shadow", 3, do_shadow },
 	{ "flush", 1, do_flush },
 	{ "message", 2, do_message },
+	{ "load", 3, do_load },
+	{ "remove", 1, do_remove },
+	{ "sparse", 2, do_sparse },
+	{ "check-sparse", 2, do_check_sparse },
+	{ "blocks", 1, do_blocks },
+	{ "locate", 3, do_locate },
+	{ "flip", 2, do_flip },
+	{ "copy", 2, do_copy },
 };
 
-static void run(char **word, int count)
+static int run_command(char **word, int count)
 {
 	for (unsigned int i = 0; i < COUNT(commands); i++) {
 		if (strcmp(word[0], commands[i].name))
 			continue;
 		if (count <= commands[i].arguments)
 			die("too few arguments for %s", word[0]);
-		commands[i].run(word + 1);
-		return;
+		return commands[i].run(word + 1);
 	}
 	die("no command '%s'", word[0]);
+}
+
+/* Makes the @nth allocation from now fail, or none for "0". Returns whether one was still due. */
+static bool fail_allocation(const char *nth)
+{
+	static int fd = -1;
+	char left = '0';
+
+	if (fd < 0)
+		fd = open("/proc/thread-self/fail-nth", O_RDWR);
+	if (pread(fd, &left, 1, 0) != 1 || pwrite(fd, nth, strlen(nth), 0) < 0)
+		die("the kernel has no fault injection");
+	return left != '0';
+}
+
+static void run(char **word, int count)
+{
+	bool starving = count > 2 && !strcmp(word[0], "starve");
+	int prefix = starving ? 2 : count > 1 && !strcmp(word[0], "try"), error;
+
+	if (starving)
+		fail_allocation(word[1]);
+	error = run_command(word + prefix, count - prefix);
+	if (starving && fail_allocation("0"))
+		puts("spared");
+	if (error && prefix)
+		printf("error: %s: %s\n", join(word + prefix), strerror(-error));
+	else if (error)
+		must(error, join(word));
 }
 
 static void run_line(char *line)

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 #include <fcntl.h>
 #include <stdarg.h>
-#include <sys/ioctl.h>
 #include <sys/sysmacros.h>
 
 #include "dm.h"
@@ -11,6 +10,7 @@
 #define TEXT_SIZE	1024
 
 char dm_reply[LARGE_REQUEST];
+unsigned int dm_reload_flags;
 
 static union {
 	struct dm_ioctl header;
@@ -41,7 +41,7 @@ static int call(unsigned long command)
 	return request.header.flags & DM_BUFFER_FULL_FLAG ? -ENOBUFS : 0;
 }
 
-static int simple_call(unsigned long command, const char *name, unsigned int flags)
+int dm_command(unsigned long command, const char *name, unsigned int flags)
 {
 	prepare(name, flags);
 	return call(command);
@@ -50,7 +50,7 @@ static int simple_call(unsigned long command, const char *name, unsigned int fla
 int dm_activate(const char *name, bool writable, __u64 sectors, const char *target,
 		const char *format, ...)
 {
-	bool created = !simple_call(DM_DEV_CREATE, name, 0);
+	bool created = !dm_command(DM_DEV_CREATE, name, 0);
 	struct dm_target_spec *spec = prepare(name, writable ? 0 : DM_READONLY_FLAG);
 	va_list args;
 	int error;
@@ -64,34 +64,52 @@ int dm_activate(const char *name, bool writable, __u64 sectors, const char *targ
 
 	error = call(DM_TABLE_LOAD);
 	if (!error)
-		error = simple_call(DM_DEV_SUSPEND, name, 0);
+		error = dm_command(DM_DEV_SUSPEND, name, dm_reload_flags);
 	if (error && created)
-		dm_remove(name);
+		dm_command(DM_DEV_REMOVE, name, 0);
 	return error;
 }
 
 void dm_remove(const char *name)
 {
-	must(simple_call(DM_DEV_REMOVE, name, 0), "removing a device");
+	must(dm_command(DM_DEV_REMOVE, name, 0), "removing a device");
 }
 
 void dm_suspend(const char *name, unsigned int flags)
 {
-	must(simple_call(DM_DEV_SUSPEND, name, DM_SUSPEND_FLAG | flags), "suspending");
+	must(dm_command(DM_DEV_SUSPEND, name, DM_SUSPEND_FLAG | flags), "suspending");
 }
 
 void dm_resume(const char *name)
 {
-	must(simple_call(DM_DEV_SUSPEND, name, 0), "resuming");
+	must(dm_command(DM_DEV_SUSPEND, name, 0), "resuming");
+}
+
+int dm_try_open(const char *name, bool writable)
+{
+	int error = dm_command(DM_DEV_STATUS, name, 0), fd;
+	__u64 number = request.header.dev;
+	char path[32];
+
+	if (error)
+		return error;
+	snprintf(path, sizeof(path), "/dev/dm-%u", minor(number));
+	fd = open(path, (writable ? O_RDWR : O_RDONLY) | O_DIRECT);
+	if (fd < 0)
+		return -errno;
+	/* The number may have gone to another device in between. */
+	if (!dm_command(DM_DEV_STATUS, name, 0) && request.header.dev == number)
+		return fd;
+	close(fd);
+	return -ENXIO;
 }
 
 int dm_open(const char *name, bool writable)
 {
-	char path[32];
+	int fd = dm_try_open(name, writable);
 
-	must(simple_call(DM_DEV_STATUS, name, 0), name);
-	snprintf(path, sizeof(path), "/dev/dm-%u", minor(request.header.dev));
-	return open_disk(path, writable);
+	must(MIN(fd, 0), name);
+	return fd;
 }
 
 static int send_message(const char *name, const char *text, unsigned int size)
@@ -126,6 +144,6 @@ int dm_message(const char *name, const char *format, ...)
 
 const char *dm_status(const char *name)
 {
-	must(simple_call(DM_TABLE_STATUS, name, DM_NOFLUSH_FLAG), "asking for the status");
+	must(dm_command(DM_TABLE_STATUS, name, DM_NOFLUSH_FLAG), "asking for the status");
 	return request.bytes + request.header.data_start + sizeof(struct dm_target_spec);
 }

@@ -57,6 +57,7 @@ unsigned int list_snapshots(const char *volume, struct listed *list, unsigned in
 				.held = has_flag(line, "held"),
 				.open = has_flag(line, "open"),
 				.overlay = has_flag(line, "overlay"),
+				.checkpoint = has_flag(line, "checkpoint"),
 				.damaged = has_flag(line, "damaged"),
 			};
 		}
@@ -95,15 +96,17 @@ bool *list_changes(const char *volume, __u64 older, __u64 newer, __u64 sectors)
 
 int open_shadow(const char *name, const char *volume, __u64 id, __u64 sectors, bool writable)
 {
-	int fd = dm_open(volume, false), error;
+	int fd = dm_try_open(volume, false), error;
 	struct stat node;
 
+	if (fd < 0)
+		return fd;
 	must(fstat(fd, &node) ? -errno : 0, volume);
 	close(fd);
 	error = dm_activate(name, writable, sectors, "thresher-shadow", "%u:%u %llu%s",
 			    major(node.st_rdev), minor(node.st_rdev), id,
 			    writable ? " 1 writable" : "");
-	return error ?: dm_open(name, writable);
+	return error ?: dm_try_open(name, writable);
 }
 
 void close_device(const char *name, int fd)

@@ -9,7 +9,7 @@ struct listed {
 	__u64 id;
 	__u64 sectors;
 	unsigned int rank;
-	bool held, open, overlay, damaged;
+	bool held, open, overlay, checkpoint, damaged;
 };
 
 /* The number after "@key=" in the first line of @text. */

@@ -1,0 +1,62 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# A pool whose data has rotted.
+
+. tests/guest/fixture.sh
+
+check_pool() {
+	:
+}
+
+# Fill the volume's second chunk with a text that spoil can find.
+write_mark() {
+	printf 'marked%4090s' '' | dd of=$VOLUME bs=4K seek=1 iflag=fullblock oflag=direct status=none
+}
+
+# spoil [ARG...]: change a byte of the marked chunk in the pool, and activate again.
+spoil() {
+	local offset
+
+	dmsetup remove vol
+	offset=$(grep -abo marked "$(backing_file "$pool")")
+	printf x | dd of="$pool" bs=1 seek=$((${offset%:*} + 1000)) conv=fsync status=none
+	activate 8 "$@"
+}
+
+test_a_damaged_chunk_fails_alone() {
+	local hit spared
+
+	set_up 2M 8M
+	write_mark
+	hit=$(tell snapshot)
+	drive write vol 2 0 256
+	spared=$(tell snapshot)
+	drive write vol 3 0 256
+	spoil
+	assert_fails "Input/output" drive shadow vol "$hit" 1 9 1
+	assert_ge "$(status damaged)" 1 damaged
+	assert_status vol state ok
+	drive <<-EOF
+		shadow vol $hit 1 0 8
+		shadow vol $hit 1 16 4080
+		shadow vol $spared 2 0 256
+		check vol 3 0 256
+		message vol delete $hit
+		message vol settle
+		shadow vol $spared 2 0 256
+	EOF
+}
+
+test_a_damaged_redirect_is_never_read_or_cleaned_as_data() {
+	set_up 2M 8M 8 mode row
+	tell set cleaner off
+	tell snapshot
+	write_mark
+	spoil mode row
+	assert_fails "Input/output" drive check vol 1 8 8
+	drive check vol 1 0 8
+	assert_fails '' tell drain
+	drive check "$master" 1
+	drive write vol 2 8 8
+	drive check vol 2 8 8
+}

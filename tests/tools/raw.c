@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0-only
+#include <stdalign.h>
+
+#include "raw.h"
+#include "stamp.h"
+
+#define PIECE		(1024 * 1024L)
+#define BLOCK		4096L
+
+/* Of the disk format: how a metadata block starts, and where its kind is. */
+#define MAGIC		"THRESHER"
+#define KIND_OFFSET	48
+
+static alignas(BLOCK) char piece[PIECE];
+
+/* Returns false at the end of the disk. */
+static bool read_piece(int fd, off_t offset)
+{
+	ssize_t done = pread(fd, piece, PIECE, offset);
+
+	if (done && done != PIECE)
+		die("cannot read byte %ld of a disk", offset);
+	return done;
+}
+
+static void write_piece(int fd, off_t offset)
+{
+	if (pwrite(fd, piece, PIECE, offset) != PIECE)
+		die("cannot write byte %ld of a disk", offset);
+}
+
+static const char *kind_of(const char *block)
+{
+	static const char *const kinds[] = { "descriptor", "super", "journal", "node", "run" };
+	unsigned int kind = block[KIND_OFFSET] - 1;
+
+	if (memcmp(block, MAGIC, strlen(MAGIC)))
+		return "data";
+	return kind < COUNT(kinds) ? kinds[kind] : "unknown";
+}
+
+void print_blocks(int fd)
+{
+	static const char zeroes[BLOCK];
+
+	for (off_t offset = 0; read_piece(fd, offset); offset += PIECE)
+		for (off_t at = 0; at < PIECE; at += BLOCK)
+			if (memcmp(piece + at, zeroes, BLOCK))
+				printf("%ld %s\n", (offset + at) / BLOCK, kind_of(piece + at));
+}
+
+void print_places(int fd, __u32 stamp, __u64 sector)
+{
+	__u64 wanted[SECTOR_SIZE / sizeof(__u64)];
+
+	stamp_fill(wanted, sector, 1, stamp);
+	for (off_t offset = 0; read_piece(fd, offset); offset += PIECE)
+		for (off_t at = 0; at < PIECE; at += SECTOR_SIZE)
+			if (!memcmp(piece + at, wanted, SECTOR_SIZE))
+				printf("%ld\n", offset + at);
+}
+
+void flip_bit(int fd, __u64 byte)
+{
+	off_t offset = byte - byte % PIECE;
+
+	if (!read_piece(fd, offset))
+		die("the disk has no byte %llu", byte);
+	piece[byte % PIECE] ^= 1 << byte % 8;
+	write_piece(fd, offset);
+}
+
+void copy_disk(int from, int to)
+{
+	for (off_t offset = 0; read_piece(from, offset); offset += PIECE)
+		write_piece(to, offset);
+}
