@@ -25,7 +25,18 @@ static const struct group {
 	const char *title;	/* NULL for those that only other programs run */
 	const struct command *const *commands;
 } groups[] = {
-	{ NULL, COMMANDS(NULL) },
+	{ "Volumes", COMMANDS(&create_command, &status_command, &extend_command, &set_command,
+			      &activate_command, &deactivate_command, &remove_command) },
+	{ "Snapshots", COMMANDS(&snapshot_command, &list_command, &delete_command, &hold_command,
+				&release_command, &rank_command, &rotate_command, &usage_command,
+				&changes_command) },
+	{ "Getting data back", COMMANDS(&mount_command, &umount_command, &open_command,
+					&close_command, &reset_command, &restore_command) },
+	{ "Backup", COMMANDS(&send_command, &receive_command, &verify_command,
+			     &mark_sent_command) },
+	{ "Upkeep", COMMANDS(&scrub_command, &drain_command, &settle_command, &evacuate_command,
+			     &abandon_command) },
+	{ NULL, COMMANDS(&udev_command) },
 };
 
 /* What the same thing is called in LVM, snapper, restic and ZFS. */

@@ -204,7 +204,7 @@ int print_table(const struct args *args, const char *name, const struct column *
 		json_object_object_add(report, name, *list && *list != '+' ?
 				       select_keys(&layout, rows) : json_object_get(rows));
 		print_json(report);
-	} else if (!r) {
+	} else if (!r && json_object_array_length(rows)) {
 		print_aligned(&layout, rows, !arg(args, "noheadings"));
 	}
 	json_object_put(rows);

@@ -10,6 +10,7 @@
 /* With a snapshot's name and a suffix, it has to fit a device-mapper name. */
 #define VOLUME_NAME_SIZE	49
 #define TEXT_SIZE		40
+#define MAX_RANK		8
 
 #define VOLUME_NAME_RULE	"use up to 48 of A-Za-z0-9._-, starting with a letter or digit"
 #define SNAPSHOT_NAME_RULE	"use up to 63 of A-Za-z0-9._+:-, not all digits, not starting with -"
@@ -36,6 +37,11 @@ char *hex_text(char *text, const u8 *bytes, size_t count);
 static inline const char *plural(u64 count)
 {
 	return count == 1 ? "" : "s";
+}
+
+static inline bool is_zero(const void *data, size_t size)
+{
+	return !size || (!*(const u8 *)data && !memcmp(data, (const u8 *)data + 1, size - 1));
 }
 
 /* Copies as much as fits, and returns whether all did. */

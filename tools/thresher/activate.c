@@ -1,0 +1,445 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * activate, deactivate and remove.
+ */
+
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "commands.h"
+#include "members.h"
+#include "shadow.h"
+#include "wait.h"
+
+#define RETRY_US	200000
+#define REMOVE_TRIES	50
+#define COLD_GRACE	5	/* seconds */
+
+#define FLAG_ALL { "all", 'a', NULL, "every volume" }
+
+struct search {
+	struct record record;
+	dev_t master;		/* if it is known already */
+	dev_t own;		/* the volume, if it is active */
+	struct layout layout;
+	const struct member *missing;	/* a fast one if there is any */
+	unsigned int missing_cold;
+};
+
+static void find_devices(struct search *search)
+{
+	const struct record *record = &search->record;
+	struct layout *layout = &search->layout;
+	unsigned int i;
+
+	*layout = (struct layout){ .chunk = record->chunk };
+	copy_text(layout->mode, record->mode, sizeof(layout->mode));
+	layout->master = search->master ?: find_master(record, search->own);
+	search->missing = NULL;
+	search->missing_cold = 0;
+	for (i = 0; i < record->count; i++) {
+		const struct member *member = &record->members[i];
+		dev_t dev = find_member(record, member, search->own);
+
+		if (!dev && member->index != NO_INDEX) {
+			search->missing_cold += member->cold;
+			if (!search->missing || search->missing->cold)
+				search->missing = member;
+		}
+		if (dev && layout_find(layout, dev) == layout->count) {
+			layout->devices[layout->count].dev = dev;
+			layout->devices[layout->count++].cold = member->cold;
+		}
+	}
+}
+
+/* A cold device may need the network, and that the volume, so it is not waited for long. */
+static void wait_for_devices(struct search *search, u64 seconds)
+{
+	u64 waited;
+
+	for (waited = 0; find_devices(search), waited < seconds; waited++) {
+		if (search->layout.master &&
+		    (!search->missing || (search->missing->cold && waited >= COLD_GRACE)))
+			break;
+		sleep(1);
+	}
+}
+
+static int missing_master(const char *name, const struct record *record)
+{
+	if (*record->master_uuid)
+		complain("", "cannot find the master of %s: neither %s nor any one other device holds the UUID %s",
+			 name, record->master, record->master_uuid);
+	else
+		complain("", "cannot find the master of %s, %s", name, record->master);
+	return advise(STATUS_MISSING,
+		      "Connect it, or name it with 'thresher activate --master DEVICE %s'.", name);
+}
+
+static int missing_member(const char *name, const struct member *member)
+{
+	return advise(fail(STATUS_MISSING, "cannot find a pool device of %s: it is not at %s, nor at any one other place",
+			   name, member->spec),
+		      "Connect it. If the pool is lost, 'thresher remove --force %s' frees the master.",
+		      name);
+}
+
+/* Only the kernel knows whether the pool still needs a device that is missing. */
+static int load_table(const char *name, struct search *search, const struct volume *active)
+{
+	struct layout *layout = &search->layout;
+	int r;
+
+	for (;; search->missing_cold--, layout->count--) {
+		r = active ? layout_reload(active, layout) : layout_create(name, layout);
+		if (r != -EIO || !search->missing_cold)
+			break;
+	}
+	if (r == -ENODEV && search->missing)
+		return missing_member(name, search->missing);
+	if (r == -ESTALE)
+		return advise(mapper_fail(r, "cannot activate %s", name),
+			      "If %s is the right disk, it was written to past the volume, which spoils the snapshots: use 'thresher activate --accept-changed-master %s'.",
+			      DEVICE_PATH(layout->master), name);
+	if (r)
+		return mapper_fail(r, "cannot activate %s", name);
+	if (search->missing_cold) {
+		warn("%s is active without its cold device %s; snapshots that need it cannot be read",
+		     name, search->missing->spec);
+		print_advice("When it is back, run 'thresher activate %s'.", name);
+	}
+	return 0;
+}
+
+static int load_found(const char *name, struct search *search, const struct volume *active)
+{
+	struct layout *layout = &search->layout;
+	struct geometry geometry;
+	unsigned int i, fast = 0;
+	int r = 0;
+
+	if (!layout->master)
+		return missing_master(name, &search->record);
+	for (i = 0; i < layout->count; i++)
+		fast += !layout->devices[i].cold;
+	if (!fast)
+		return missing_member(name, search->missing ?: search->record.members);
+	if (!device_geometry(layout->master, &geometry))
+		return fail_errno("cannot open %s", DEVICE_PATH(layout->master));
+	layout->sectors = geometry.bytes / SECTOR_BYTES;
+	for (i = 0; !r && !active && i <= layout->count; i++)
+		r = device_check_unused(i ? layout->devices[i - 1].dev : layout->master);
+	for (i = 0; !r && i < search->missing_cold; i++)
+		r = layout_add_stand_in(layout, name, i);
+	r = r ?: load_table(name, search, active);
+	remove_stand_ins(name);
+	return r;
+}
+
+static int bring_up(const struct args *args, const char *name, const struct volume *active)
+{
+	const char *master = arg(args, "master"), *wait = arg(args, "wait") ?: "0";
+	struct search search = {};
+	u64 seconds;
+	int r;
+
+	if (!parse_duration(wait, &seconds))
+		return fail(STATUS_USAGE, "bad time '%s': write it as 90, 90s or 2m", wait);
+	if (active) {
+		search.own = active->state.dev;
+		search.master = active->layout.master;
+	}
+	r = record_load(name, &search.record) ?: (master ? device_lookup(master, &search.master) : 0);
+	if (!r && arg(args, "accept-changed-master"))
+		r = confirm(args, "Drop all snapshots of %s if its master has changed?", name);
+	if (r)
+		return r;
+
+	wait_for_devices(&search, seconds);
+	search.layout.accept_changed_master = arg(args, "accept-changed-master");
+	r = load_found(name, &search, active);
+	if (r || !master)
+		return r;
+	r = record_layout(name, &search.layout, true);
+	device_announce(search.master);
+	return r;
+}
+
+static bool lacks_cold_device(const struct volume *volume)
+{
+	unsigned int i;
+
+	for (i = 0; i < volume->layout.count; i++)
+		if (is_stand_in(volume->layout.devices[i].dev))
+			return true;
+	return false;
+}
+
+static int activate_one(const struct args *args, const char *name, void *unused)
+{
+	struct volume volume;
+	bool active;
+	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+
+	if (r)
+		return r;
+	r = volume_try(name, &volume, &active);
+	if (!r && active && !arg(args, "reload") && !lacks_cold_device(&volume)) {
+		printf("%s is active already.\n", name);
+	} else if (!r && active && !file_exists(FILE_RECORD, name)) {
+		r = layout_reload(&volume, &volume.layout);
+		r = r ? mapper_fail(r, "cannot reload %s", name) : 0;
+	} else if (!r) {
+		r = bring_up(args, name, active ? &volume : NULL);
+		if (!r)
+			printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
+	}
+	close(lock);
+	return r;
+}
+
+static int check_scope(const struct args *args)
+{
+	if (!args->count == !arg(args, "all"))
+		return fail(STATUS_USAGE, "name the volumes, or give --all");
+	return 0;
+}
+
+static int activate(const struct args *args)
+{
+	if (args->count != 1 && (arg(args, "master") || arg(args, "accept-changed-master")))
+		return fail(STATUS_USAGE, "--master and --accept-changed-master are for one volume");
+	return check_scope(args) ?: for_each_volume(args, true, activate_one, NULL);
+}
+
+const struct command activate_command = {
+	"activate", "NAME...", "bring up volumes that are on record", NULL, 0, MANY,
+	FLAGS(FLAG_ALL,
+	      { "wait", 'w', "TIME", "wait this long for missing devices" },
+	      { "reload", 0, NULL, "reopen the pool of an active volume, as after it failed" },
+	      { "master", 0, "DEVICE", "where the master is now, if it is not found" },
+	      { "accept-changed-master", 0, NULL, "drop all snapshots if the master has changed" },
+	      FLAG_YES),
+	activate,
+};
+
+static int drain_or_explain(struct volume *volume)
+{
+	int r = wait_drain(volume);
+
+	if (r && status_is(volume, "state", "pool_failed"))
+		print_advice("The master lacks writes that are in the pool. 'thresher deactivate --no-drain' leaves them there.");
+	return r;
+}
+
+/* udev opens devices for a moment. A writer may too, so each try drains again. */
+static int remove_drained(struct volume *volume, bool drain)
+{
+	unsigned int tries;
+
+	for (tries = 0; tries < REMOVE_TRIES; tries++) {
+		int r = drain ? drain_or_explain(volume) : volume_refresh(volume);
+
+		if (r)
+			return r;
+		if (!volume->state.openers && (!drain || status_is(volume, "master", "complete"))) {
+			record_refresh(volume);
+			r = mapper_remove(&volume->state, REMOVE_ONCE);
+			if (r != -EBUSY)
+				return r ? mapper_fail(r, "cannot deactivate %s", volume->name) : 0;
+		}
+		usleep(RETRY_US);
+	}
+	return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", volume->name),
+		      "fuser shows which.");
+}
+
+static int take_down(struct volume *volume, bool drain)
+{
+	int r = device_check_unused(volume->state.dev) ?: shadows_close(volume, 0) ?:
+		remove_drained(volume, drain);
+
+	remove_stand_ins(volume->name);
+	return r;
+}
+
+static bool is_claimed(dev_t dev)
+{
+	int fd = device_open(dev, O_RDONLY | O_EXCL);
+
+	if (fd >= 0)
+		close(fd);
+	return fd < 0;
+}
+
+static bool is_in_use(const struct volume *volume)
+{
+	bool used = is_claimed(volume->state.dev);
+	struct shadows shadows;
+	size_t i;
+
+	shadows_find(volume, 0, &shadows);
+	for (i = 0; i < shadows.count; i++)
+		used |= is_claimed(shadows.mappings[i].dev);
+	free(shadows.mappings);
+	return used;
+}
+
+static int deactivate_active(const struct args *args, struct volume *volume)
+{
+	bool drain = !arg(args, "no-drain");
+	int r;
+
+	if (arg(args, "if-unused") && is_in_use(volume)) {
+		printf("%s is in use, and stays active.\n", volume->name);
+		return drain ? drain_or_explain(volume) : 0;
+	}
+	r = take_down(volume, drain);
+	if (r)
+		return r;
+	printf("Deactivated %s.\n", volume->name);
+	if (!status_is(volume, "master", "complete"))
+		warn("%s lacks writes that are in the pool: do not use it by itself",
+		     DEVICE_PATH(volume->layout.master));
+	return 0;
+}
+
+static int deactivate_one(const struct args *args, const char *name, void *unused)
+{
+	struct volume volume;
+	bool active;
+	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+
+	if (r)
+		return r;
+	r = volume_try(name, &volume, &active);
+	if (!r && active)
+		r = deactivate_active(args, &volume);
+	else if (!r && file_exists(FILE_RECORD, name))
+		printf("%s is inactive already.\n", name);
+	else if (!r)
+		r = volume_open(name, &volume);
+	close(lock);
+	return r;
+}
+
+static int deactivate(const struct args *args)
+{
+	return check_scope(args) ?: for_each_volume(args, false, deactivate_one, NULL);
+}
+
+const struct command deactivate_command = {
+	"deactivate", "NAME...", "drain volumes and take them down, keeping their snapshots",
+	"The master is then a complete, plain disk. Writing to it spoils the snapshots.",
+	0, MANY,
+	FLAGS(FLAG_ALL,
+	      { "if-unused", 0, NULL, "only drain a volume that is mounted" },
+	      { "no-drain", 0, NULL, "leave pending writes in the pool" }),
+	deactivate,
+};
+
+static int forget(const char *name, dev_t master)
+{
+	int r = file_remove(FILE_RECORD, name) ?: file_remove(FILE_ROTATION, name) ?:
+		file_remove(FILE_NOTES, name);
+
+	if (master)
+		device_announce(master);
+	return r;
+}
+
+/* For a volume that cannot be activated or drained. Its pool is left for a rescue. */
+static int remove_by_force(const struct args *args, const char *name, struct volume *active)
+{
+	struct record record = {};
+	int r = confirm(args, "Remove %s without draining it? Its master may lack recent writes.",
+			name);
+
+	if (r)
+		return r;
+	if (!active)
+		record_load(name, &record);
+	r = (active ? take_down(active, false) : 0) ?:
+	    forget(name, active ? active->layout.master : find_master(&record, 0));
+	if (!r)
+		printf("Removed %s. Its pool is untouched; check its file system before use.\n", name);
+	return r;
+}
+
+static int remove_active(const struct args *args, struct volume *volume)
+{
+	u64 snapshots = status_number(volume, "snapshots");
+	bool erase = !arg(args, "keep-pool");
+	dev_t pool[MAX_MEMBERS];
+	unsigned int count = 0, i;
+	int r = device_check_unused(volume->state.dev);
+
+	for (i = 0; erase && i < volume->layout.count; i++)
+		if (!is_stand_in(volume->layout.devices[i].dev))
+			pool[count++] = volume->layout.devices[i].dev;
+	if (!r && erase && snapshots)
+		r = confirm(args, "Remove %s and destroy its %llu snapshot%s?", volume->name,
+			    snapshots, plural(snapshots));
+	r = r ?: take_down(volume, true) ?: forget(volume->name, volume->layout.master);
+	if (r)
+		return r;
+	printf("Removed %s. %s is a plain disk with all of its data.\n", volume->name,
+	       DEVICE_PATH(volume->layout.master));
+	for (i = 0; i < count; i++)
+		r = release_device(pool[i]) ?: r;
+	return r;
+}
+
+/* A crash may have left writes in its pool, so it is brought up to be drained. */
+static int remove_inactive(const struct args *args, const char *name)
+{
+	struct volume volume;
+	bool active;
+	int r = bring_up(args, name, NULL);
+
+	if (r && arg(args, "force"))
+		return remove_by_force(args, name, NULL);
+	if (r)
+		return advise(r, "%s has to come up once, to be drained. --force removes it without that.",
+			      name);
+	r = volume_open(name, &volume) ?: remove_active(args, &volume);
+	if (r && !volume_try(name, &volume, &active) && active)
+		take_down(&volume, true);
+	return r;
+}
+
+static int remove_one(const struct args *args, const char *name, void *unused)
+{
+	struct volume volume;
+	bool active;
+	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+
+	if (r)
+		return r;
+	r = volume_try(name, &volume, &active);
+	if (!r && !active)
+		r = file_exists(FILE_RECORD, name) ? remove_inactive(args, name) :
+						     volume_open(name, &volume);
+	else if (!r && arg(args, "force") && wait_drain(&volume))
+		r = remove_by_force(args, name, &volume);
+	else if (!r)
+		r = remove_active(args, &volume);
+	close(lock);
+	return r;
+}
+
+static int remove_volume(const struct args *args)
+{
+	return for_each_volume(args, true, remove_one, NULL);
+}
+
+const struct command remove_command = {
+	"remove", "NAME", "take a volume away for good, leaving a plain disk",
+	"The master is drained and keeps all its data. The snapshots are destroyed.",
+	1, 1,
+	FLAGS({ "keep-pool", 0, NULL, "do not erase the pool, for 'create --attach' later" },
+	      { "force", 'f', NULL, "even if it cannot be drained, as when the pool is lost" },
+	      FLAG_YES),
+	remove_volume,
+};

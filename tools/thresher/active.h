@@ -1,0 +1,133 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Volumes and snapshots as the kernel has them. These return a status. */
+#ifndef THRESHER_ACTIVE_H
+#define THRESHER_ACTIVE_H
+
+#include "device.h"
+#include "files.h"
+#include "mapper.h"
+
+#define VOLUME_UUID_PREFIX "THRESHER-"
+
+/* A volume's table. */
+struct layout {
+	u64 sectors;
+	dev_t master;
+	u64 chunk;		/* in bytes */
+	char mode[8];
+	bool accept_changed_master;
+	struct {
+		dev_t dev;
+		bool cold;
+	} devices[MAX_MEMBERS];
+	unsigned int count;
+};
+
+struct snapshot {
+	u64 id, sectors;
+	s64 time;
+	unsigned int rank;
+	char name[SNAPSHOT_NAME_SIZE];
+	char label[SNAPSHOT_NAME_SIZE];	/* its name, or else its id */
+	char flags[96];
+};
+
+struct volume {
+	char name[VOLUME_NAME_SIZE];
+	struct mapping state;		/* with the status line */
+	struct layout layout;
+	struct snapshot *snapshots;	/* after volume_list() */
+	size_t count;
+};
+
+/* Copies NAME or /dev/mapper/NAME to @name, if it is valid. */
+int volume_name(const char *text, char *name);
+/* Sets *@active. It is an error only if another kind of device has the name. */
+int volume_try(const char *text, struct volume *volume, bool *active);
+int volume_open(const char *text, struct volume *volume);
+void volume_close(struct volume *volume);
+int volume_refresh(struct volume *volume);
+/* Opens the first operand under LOCK_TABLE, and calls @run if that works. */
+int with_table_locked(const struct args *args,
+		      int (*run)(const struct args *args, struct volume *volume));
+/* The active volumes, and with @recorded the others too. */
+int volume_names(struct names *names, bool recorded);
+/* Calls @visit for each operand, or for all volumes if there is none. Goes on after failures. */
+int for_each_volume(const struct args *args, bool recorded,
+		    int (*visit)(const struct args *args, const char *name, void *context),
+		    void *context);
+
+/* The value in a line of key=value, or "". */
+char *field_text(char *value, size_t size, const char *line, const char *key);
+u64 field_number(const char *line, const char *key);
+#define STATUS_TEXT(volume, key) \
+	field_text((char [TEXT_SIZE]){}, TEXT_SIZE, (volume)->state.line, key)
+
+static inline u64 status_number(const struct volume *volume, const char *key)
+{
+	return field_number(volume->state.line, key);
+}
+
+static inline bool status_is(const struct volume *volume, const char *key, const char *value)
+{
+	return !strcmp(STATUS_TEXT(volume, key), value);
+}
+
+/* Returns the device's position, or @layout->count. */
+unsigned int layout_find(const struct layout *layout, dev_t dev);
+/* These two return a negative errno, for mapper_fail(). */
+int layout_create(const char *name, const struct layout *layout);
+int layout_reload(const struct volume *volume, const struct layout *layout);
+
+int volume_list(struct volume *volume);
+struct snapshot *snapshot_by_id(const struct volume *volume, u64 id);
+struct snapshot *snapshot_by_name(const struct volume *volume, const char *name);
+int snapshot_find(const struct volume *volume, const char *spec, struct snapshot **snapshot);
+bool snapshot_is(const struct snapshot *snapshot, const char *flag);
+int check_snapshot_name(const struct volume *volume, const char *name);
+int parse_rank(const char *text, unsigned int *rank);
+
+struct request {
+	unsigned int rank;	/* 0 for a lazy one */
+	const char *name;	/* or NULL */
+	bool freeze;
+};
+
+/* Prints nothing, and returns a negative errno. */
+int snapshot_request(const struct volume *volume, const struct request *request, u64 *id);
+int snapshot_take(const struct volume *volume, const struct request *request, u64 *id);
+
+/* Operands of the form NAME@SNAP, all found before anything is done to one. */
+struct selection {
+	struct target {
+		struct volume *volume;
+		struct snapshot *snapshot;
+		const char *spec;	/* what follows the @ */
+	} *targets;
+	size_t count;
+	struct volume *volumes;
+	size_t nr_volumes;
+};
+
+/* Free it even if this fails. An operand @SNAP is of the volume before it. */
+int select_snapshots(struct selection *selection, char *const *operands, size_t count);
+int selection_one_volume(const struct selection *selection);
+void selection_free(struct selection *selection);
+/* Selects the first @count operands, and calls @run if that works. */
+int with_selection(const struct args *args, size_t count,
+		   int (*run)(const struct args *args, struct selection *selection));
+
+/* In bytes. */
+struct extents {
+	struct extent {
+		u64 start, length;
+	} *extents;
+	size_t count;
+	u64 total;
+};
+
+/* Joins it to the last one if they touch. */
+void extents_add(struct extents *extents, u64 start, u64 length);
+int volume_changes(const struct volume *volume, u64 one, u64 other, struct extents *extents);
+
+#endif

@@ -1,0 +1,67 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* Block devices: their names, what they hold, and who uses them. */
+#ifndef THRESHER_DEVICE_H
+#define THRESHER_DEVICE_H
+
+#include "cli.h"
+#include "config.h"
+
+/* Enough for direct I/O on any device that the module takes. */
+#define DIRECT_ALIGN 4096
+
+struct geometry {
+	u64 bytes;
+	unsigned int sector_size;
+	bool read_only;
+};
+
+struct content {
+	char type[64];		/* of the file system or the like; empty if none is known */
+	char uuid[SPEC_SIZE];
+	char partitions[64];	/* the kind of partition table */
+	char partuuid[64];	/* if it is a partition itself */
+};
+
+/* What the first block says. */
+struct label {
+	bool blank, pool;
+	u8 uuid[UUID_SIZE];
+	unsigned int index;
+	u64 chunk;		/* in bytes */
+};
+
+/* These print nothing. Those that fail set errno, and return false, -1 or 0. */
+char *device_path(char *path, dev_t dev);
+#define DEVICE_PATH(dev) device_path((char [SPEC_SIZE]){}, dev)
+int device_open(dev_t dev, int flags);
+/* From MAJOR:MINOR. */
+dev_t device_number(const char *text);
+/* A path, or a tag such as PARTUUID=... */
+dev_t device_resolve(const char *spec);
+bool device_attribute(dev_t dev, const char *name, char *value, size_t size);
+bool device_geometry(dev_t dev, struct geometry *geometry);
+bool device_content(dev_t dev, struct content *content);
+bool device_label(dev_t dev, struct label *label);
+/* The disk that it is a partition of. */
+dev_t device_parent(dev_t dev);
+/* A device that is stacked on it. */
+dev_t device_holder(dev_t dev);
+/* The newest place where it is mounted, to be freed, or NULL. */
+char *device_mount_point(dev_t dev);
+/* All that have a size. Free the array. */
+dev_t *device_list(size_t *count);
+/* Returns whether the name stays with the disk when disks are reordered. */
+bool device_stable_name(dev_t dev, char *spec);
+/* Has udev, if it runs, look at the device and its partitions again. */
+void device_announce(dev_t dev);
+void *direct_buffer(size_t size);
+
+/* These return a status. */
+int device_lookup(const char *spec, dev_t *dev);
+/* Opens it exclusively, or says who has it. */
+int device_claim(dev_t dev, int flags, int *fd);
+int device_check_unused(dev_t dev);
+/* Erases all signatures, a pool's too. @fd is open for writing. */
+int device_wipe(dev_t dev, int fd);
+
+#endif

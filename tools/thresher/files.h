@@ -1,0 +1,49 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The files that the command keeps for each volume, and its locks. */
+#ifndef THRESHER_FILES_H
+#define THRESHER_FILES_H
+
+#include "cli.h"
+#include "config.h"
+#include "text.h"
+
+enum file {
+	FILE_RECORD,
+	FILE_ROTATION,
+	FILE_NOTES,
+	LOCK_TABLE,	/* for changing the volume's table or record */
+	LOCK_SHADOWS,	/* between making a shadow and using it */
+	LOCK_NOTES,
+	LOCK_ROTATION,
+	LOCK_SUSPEND,	/* exists only while the command has the volume suspended */
+};
+
+char *file_path(char *path, enum file file, const char *name);
+#define FILE_PATH(file, name) file_path((char [PATH_MAX]){}, file, name)
+bool file_exists(enum file file, const char *name);
+/* All of it or nothing, durably. */
+int file_write(enum file file, const char *name, const char *text);
+int file_remove(enum file file, const char *name);
+/* Makes the folder entry of @path durable. Returns false with errno set. */
+bool sync_folder_of(const char *path);
+
+/*
+ * The kernel drops a lock with its holder, so none is ever stale. Close *@fd to
+ * unlock. Unless @wait, it returns STATUS_BUSY without a word if it is taken.
+ */
+int lock_take(enum file lock, const char *name, bool wait, int *fd);
+
+struct names {
+	char (*names)[VOLUME_NAME_SIZE];
+	size_t count;
+};
+
+/* Sorted, and each once. Free @names->names. */
+void names_add(struct names *names, const char *name);
+void names_add_files(struct names *names, enum file file);
+
+int record_load(const char *name, struct record *record);
+int record_save(const char *name, const struct record *record);
+int rotation_load(const char *path, struct rotation *rotation);
+
+#endif

@@ -1,0 +1,12 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* What the commands that handle streams share. These return a status. */
+#ifndef THRESHER_TRANSFER_H
+#define THRESHER_TRANSFER_H
+
+#include "stream.h"
+
+int stream_fail(const struct stream *stream, int error);
+/* NULL and "-" are standard input. */
+int stream_open_input(const char *path, int *fd);
+
+#endif

@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * drain, settle, scrub and abandon.
+ */
+
+#include <time.h>
+
+#include "commands.h"
+#include "notes.h"
+#include "upkeep.h"
+#include "wait.h"
+
+static int drain_one(const struct args *args, const char *name, void *unused)
+{
+	struct volume volume;
+	int r = volume_open(name, &volume) ?: wait_drain(&volume);
+
+	if (!r)
+		printf("Drained %s to %s.\n", name, DEVICE_PATH(volume.layout.master));
+	return r;
+}
+
+static int drain(const struct args *args)
+{
+	return for_each_volume(args, false, drain_one, NULL);
+}
+
+const struct command drain_command = {
+	"drain", "[NAME...]", "wait until the master itself has every write",
+	"Only the modes row and auto, and a restore, leave writes in the pool.",
+	0, MANY, NULL, drain,
+};
+
+static int settle_one(const struct args *args, const char *name, void *unused)
+{
+	struct volume volume;
+
+	return volume_open(name, &volume) ?: wait_settle(&volume);
+}
+
+static int settle(const struct args *args)
+{
+	return for_each_volume(args, false, settle_one, NULL);
+}
+
+const struct command settle_command = {
+	"settle", "[NAME...]", "wait until all background work is done",
+	"That is draining, reclaiming space, packing, moving to the cold tier and scrubbing.",
+	0, MANY, NULL, settle,
+};
+
+int scrub_start(const struct volume *volume)
+{
+	int r = mapper_message(&volume->state, NULL, "scrub");
+
+	if (r)
+		return mapper_fail(r, "cannot scrub %s", volume->name);
+	return notes_add(volume, &(struct note){ NOTE_SCRUBBED, .time = time(NULL) });
+}
+
+static int report_scrub(const struct volume *volume, u64 errors)
+{
+	size_t damaged = 0, i;
+
+	if (status_is(volume, "state", "pool_failed"))
+		return fail(STATUS_FAILED, "the pool of %s failed during the scrub; see dmesg",
+			    volume->name);
+	printf("Scrubbed %s of %s: %s.\n",
+	       SIZE_TEXT(status_number(volume, "scrub_total_sectors") * SECTOR_BYTES), volume->name,
+	       errors ? "there is damage" : "no damage found");
+	for (i = 0; i < volume->count; i++) {
+		if (snapshot_is(&volume->snapshots[i], "damaged")) {
+			printf("Damaged: %s@%s\n", volume->name, volume->snapshots[i].label);
+			damaged++;
+		}
+	}
+	if (damaged)
+		return advise(fail(STATUS_DAMAGED, "%s has %zu damaged snapshot%s", volume->name,
+				   damaged, plural(damaged)),
+			      "Only the damaged chunks give errors. Deleting these harms no other snapshot.");
+	if (errors)
+		return advise(fail(STATUS_DAMAGED, "the pool of %s has damage that no snapshot is flagged for",
+				   volume->name),
+			      "dmesg says what, and whether it was mended. Check the disks.");
+	if (status_number(volume, "cold_silent"))
+		return fail(STATUS_MISSING, "a cold device of %s does not answer, and was left out",
+			    volume->name);
+	return 0;
+}
+
+static int scrub(const struct args *args)
+{
+	struct volume volume;
+	int r = volume_open(args->operands[0], &volume);
+	u64 before = status_number(&volume, "damaged");
+
+	r = r ?: scrub_start(&volume);
+	if (!r && arg(args, "background"))
+		printf("Scrubbing %s; 'thresher status %s' shows how far it is.\n", volume.name,
+		       volume.name);
+	else if (!r)
+		r = wait_scrub(&volume) ?: volume_list(&volume) ?:
+		    report_scrub(&volume, status_number(&volume, "damaged") - before);
+	volume_close(&volume);
+	return r;
+}
+
+const struct command scrub_command = {
+	"scrub", "NAME", "verify every checksum in the pool, online",
+	"It names the snapshots that damage touches. If interrupted, it goes on unwatched.",
+	1, 1, FLAGS({ "background", 'B', NULL, "start it, and do not wait" }), scrub,
+};
+
+static int abandon(const struct args *args)
+{
+	struct volume volume;
+	int r = volume_open(args->operands[0], &volume);
+
+	if (r)
+		return r;
+	if (!status_is(&volume, "state", "pool_failed"))
+		return advise(fail(STATUS_FAILED, "the pool of %s has not failed", volume.name),
+			      "To be rid of snapshots, use 'thresher delete' or 'thresher remove'.");
+	r = confirm(args, "Give up all snapshots of %s, so that it takes writes again?", volume.name);
+	if (r)
+		return r;
+	r = mapper_message(&volume.state, NULL, "abandon");
+	if (r)
+		return mapper_fail(r, "cannot abandon the pool of %s", volume.name);
+	printf("%s takes writes again, without snapshots. Once the pool works, run 'thresher activate --reload %s'; if it is lost, 'thresher remove --force %s'.\n",
+	       volume.name, volume.name, volume.name);
+	return 0;
+}
+
+const struct command abandon_command = {
+	"abandon", "NAME", "give up a failed pool, so that the volume takes writes again", NULL,
+	1, 1, FLAGS(FLAG_YES), abandon,
+};
