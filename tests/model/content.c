@@ -199,9 +199,12 @@ void note_restore(const struct snapshot *source)
 	__u32 *found = read_whole(&model.volume);
 
 	memcpy(model.content, source->content, source->sectors * sizeof(__u32));
-	/* What the volume has gained since may stay, or go back to what the master held. */
+	/*
+	 * What the volume has gained since may stay, or go back to what the master held,
+	 * or to the zeroes that pad the capture of a chunk that was partial once.
+	 */
 	for (__u64 sector = source->sectors; sector < model.volume.sectors; sector++)
-		if (found[sector] == model.initial[sector])
+		if (found[sector] == model.initial[sector] || found[sector] == STAMP_ZERO)
 			model.content[sector] = found[sector];
 	for (__u64 chunk = 0; chunk < howmany(model.capacity, model.chunk); chunk++) {
 		if (model.begun[chunk] == source->ended[chunk])

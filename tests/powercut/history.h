@@ -78,11 +78,15 @@ struct state {
 struct setup {
 	const char *volume, *master, *pool, *history;
 	unsigned int chunk;
+	__u64 sectors;
 	bool small;			/* the pool fills */
 };
 
 extern struct state state;
 extern struct setup setup;
+
+/* tests/powercut/run looks for this word. */
+#define violation(format, ...) die("violation: %s: " format, setup.volume, ##__VA_ARGS__)
 
 /* Also over the free slots. It declares the variable "snapshot". */
 #define for_each_slot() \
@@ -103,11 +107,17 @@ struct snapshot *find_snapshot(__u64 id);
 int load_table(void);
 /* Of the device that shows state.overlay. */
 const char *overlay_name(void);
+/* Enough has happened for a cut to be worth while. */
+void report_ready(void);
 
 /* verify.c */
 void verify(__u64 *random);
 
 /* work.c. It never returns. @mode is MODES to keep changing it. */
-void work(__u64 *random, enum mode mode, bool announce);
+void work(__u64 *random, enum mode mode);
+
+/* files.c. The second never returns. */
+void verify_file_system(const char *type);
+void work_on_files(const char *type, __u64 *random);
 
 #endif

@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Usage: powercut ACTION HISTORY MASTER POOL CHUNK small|large SEED [MODE [announce]]
+ * Usage: powercut ACTION HISTORY MASTER POOL CHUNK small|large SEED [MODE]
+ *        powercut verify-files|work-files HISTORY VOLUME ext4|xfs SEED
  *
  * The guest's half of tests/powercut/run. The actions:
  *   create  fills the master and activates a new volume
  *   verify  activates it after a cut, and checks it against the history
- *   work    keeps the active volume busy, ending up in MODE (cow, row, auto or any);
- *           with announce, it prints "cut" when it is time for that
+ *   work    keeps the active volume busy, ending up in MODE (cow, row, auto or any)
+ * The other two do likewise for a file system on an active volume. Those that
+ * work print "ready" when the cut may come.
  */
 #include "history.h"
 
@@ -23,6 +25,12 @@ int load_table(void)
 const char *overlay_name(void)
 {
 	return setup.small ? "small-overlay" : "large-overlay";
+}
+
+void report_ready(void)
+{
+	puts("ready");
+	fflush(stdout);
 }
 
 static void create(void)
@@ -50,10 +58,27 @@ static enum mode parse_mode(const char *name)
 	die("no mode '%s'", name);
 }
 
+static void run_on_files(char **argv)
+{
+	__u64 random = parse_number(argv[5]);
+	int fd = dm_open(argv[3], false);
+
+	setup = (struct setup){ .history = argv[2], .volume = argv[3], .sectors = disk_sectors(fd) };
+	close(fd);
+	if (!strcmp(argv[1], "verify-files"))
+		verify_file_system(argv[4]);
+	else
+		work_on_files(argv[4], &random);
+}
+
 int main(int argc, char **argv)
 {
 	__u64 random;
 
+	if (argc == 6 && strstr(argv[1], "-files")) {
+		run_on_files(argv);
+		return 0;
+	}
 	if (argc < 8)
 		die("too few arguments; this is for tests/powercut/run");
 	setup = (struct setup){
@@ -75,7 +100,7 @@ int main(int argc, char **argv)
 		save_state();
 	} else if (!strcmp(argv[1], "work") && argc > 8) {
 		load_history();
-		work(&random, parse_mode(argv[8]), argc > 9);
+		work(&random, parse_mode(argv[8]));
 	} else {
 		die("cannot '%s' with these arguments", argv[1]);
 	}

@@ -2,9 +2,6 @@
 /* After a cut: were the promises kept? What it finds becomes the new state. */
 #include "history.h"
 
-/* tests/powercut/run looks for this word. */
-#define violation(format, ...) die("violation: %s: " format, setup.volume, ##__VA_ARGS__)
-
 static __u32 found[SECTORS], bare[SECTORS];
 static unsigned int lost;
 

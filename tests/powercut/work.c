@@ -291,7 +291,7 @@ static void take_step(enum mode mode, bool restoring)
 		note_evictions();
 }
 
-void work(__u64 *random, enum mode mode, bool announce)
+void work(__u64 *random, enum mode mode)
 {
 	unsigned int steps;
 
@@ -310,10 +310,7 @@ void work(__u64 *random, enum mode mode, bool announce)
 	for (steps = 30 + below(60); steps; steps--)
 		take_step(mode, mode != MODE_COW);
 
-	if (announce) {
-		puts("cut");
-		fflush(stdout);
-	}
+	report_ready();
 	if (mode == MODES)
 		restore();
 	for (;;)

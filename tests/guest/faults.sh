@@ -1,0 +1,266 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2119
+# A master or a pool that fails: an error or the right data, and a way back.
+
+. tests/guest/fixture.sh
+
+declare -A backing
+
+# become NAME TABLE_LINE...: reload a disk. "@" stands for the one under it.
+become() {
+	local lines=("${@:2}")
+
+	printf '%s\n' "${lines[@]//@/${backing[$1]}}" | dmsetup load "$1"
+	dmsetup resume --nolockfs "$1"
+}
+
+# whole NAME TARGET...
+whole() {
+	become "$1" "0 $(sectors "${backing[$1]}") ${*:2}"
+}
+
+mend() {
+	whole "$1" linear @ 0
+}
+
+vanish() {
+	whole "$1" error
+}
+
+fail_writes() {
+	whole "$1" flakey @ 0 0 1 1 error_writes
+}
+
+# fail_range NAME START COUNT
+fail_range() {
+	local end=$(($2 + $3))
+
+	become "$1" "0 $2 linear @ 0" "$2 $3 error" \
+		"$end $(($(sectors "${backing[$1]}") - end)) linear @ $end"
+}
+
+# set_up_failing [MODE]: with a snapshot $id, after which the first 256 sectors got stamp 2.
+set_up_failing() {
+	local name
+
+	modprobe dm-flakey
+	backing=([master]=$(make_disk 2M) [pool]=$(make_disk 16M))
+	for name in master pool; do
+		dmsetup create $name --table "0 $(sectors "${backing[$name]}") linear ${backing[$name]} 0"
+	done
+	master=/dev/mapper/master pool=/dev/mapper/pool
+	drive write $master 1
+	dmsetup create vol --table "$(volume_table $master $pool 8 mode "${1:-cow}")"
+	echo "${backing[pool]}" >>pools
+	tell set cleaner off
+	id=$(tell snapshot)
+	drive fua vol 2 0 256
+}
+
+tear_down() {
+	dmsetup remove vol master pool
+}
+
+assert_eio() {
+	assert_fails "Input/output" "$@"
+}
+
+# The volume takes new writes, and the snapshot is what it was.
+assert_well() {
+	assert_status vol state ok
+	drive <<-EOF
+		check vol 2 0 256
+		write vol 9 256 3840
+		message vol drain
+		check $master 2 0 256
+		check $master 9 256 3840
+		shadow vol $id 1
+	EOF
+}
+
+test_a_write_fails_if_the_old_content_cannot_be_read() {
+	set_up_failing
+	fail_range master 1024 8
+	assert_eio drive write vol 3 1024 8
+	assert_eio drive shadow vol "$id" 1 1024 8
+	drive write vol 3 1032 8
+	assert_status vol captured_sectors $((256 + 8))
+	mend master
+	drive check vol 1 1024 8
+	assert_well
+}
+
+test_a_master_that_refuses_writes() {
+	set_up_failing
+	fail_writes master
+	assert_eio drive write vol 3 1024 8
+	assert_eio drive write vol 3 0 8
+	assert_eio drive flush vol
+	# It could not be flushed, so a power cut might change a snapshot of it.
+	assert_eio tell snapshot
+	assert_status vol snapshots 1
+	drive shadow vol "$id" 1
+	mend master
+	assert_well
+}
+
+test_redirects_stay_until_the_master_takes_them() {
+	set_up_failing row
+	fail_writes master
+	assert_eio tell drain
+	assert_status vol redirected_sectors 256
+	assert_status vol master incomplete
+	drive check vol 2 0 256
+	vanish master
+	assert_eio tell drain
+	drive check vol 2 0 256
+	assert_eio drive check vol 1 256 8
+	mend master
+	assert_well
+}
+
+test_a_restore_waits_for_the_master() {
+	local undo
+
+	set_up_failing
+	undo=$(tell restore "$id")
+	fail_writes master
+	assert_eio tell drain
+	drive check vol 1
+	mend master
+	reactivate
+	tell drain
+	drive check $master 1
+	drive shadow vol "$undo" 2 0 256
+}
+
+test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
+	local before
+
+	set_up_failing
+	before=$(events)
+	fail_writes pool
+	assert_eio drive write vol 3 1024 8
+	assert_status vol state pool_failed
+	eventually events_above "$before"
+	drive <<-EOF
+		check vol 1 256 3840
+		fua vol 3 0 256
+		write vol 2 0 256
+		flush vol
+	EOF
+	assert_eio tell snapshot
+	assert_eio tell delete "$id"
+	mend pool
+	# It stays failed until it is opened again.
+	assert_eio drive write vol 3 1024 8
+	reload
+	assert_well
+}
+
+test_a_pool_vanishes_and_returns_in_every_mode() {
+	local mode
+
+	for mode in cow row auto; do
+		set_up_failing $mode
+		open_shadow shadow vol "$id"
+		vanish pool
+		assert_eio drive fua vol 3 1024 8
+		assert_eio drive check shadow 1 0 8
+		[[ $mode == cow ]] || assert_eio drive check vol 2 0 8
+		drive check vol 1 2048 2048
+		assert_refused "cannot read" reload 8 mode $mode
+		mend pool
+		reload 8 mode $mode
+		drive check shadow 1
+		dmsetup remove shadow
+		assert_well
+		tear_down
+	done
+}
+
+test_a_volume_is_removed_while_its_pool_is_away() {
+	set_up_failing row
+	vanish pool
+	dmsetup remove vol
+	mend pool
+	activate
+	assert_well
+}
+
+test_a_flush_reports_redirects_that_were_lost() {
+	set_up_failing row
+	# The idle worker must not get to record the write first.
+	assert_eio drive <<-EOF
+		write vol 3 1024 8
+		load pool 32768 error
+		flush vol
+	EOF
+	mend pool
+	reload
+	assert_eio drive flush vol
+	drive flush vol
+	assert_well
+}
+
+test_abandon_lets_the_volume_go_on_without_its_pool() {
+	set_up_failing
+	open_shadow shadow vol "$id"
+	vanish pool
+	assert_eio drive write vol 3 1024 8
+	tell abandon
+	assert_status vol snapshots 0
+	drive <<<$'write vol 3\nflush vol\ncheck vol 3'
+	assert_eio drive check shadow 1 2048 8
+
+	mend pool
+	reload
+	assert_status vol state ok
+	assert_status vol snapshots 0
+	assert_eio drive check shadow 1 2048 8
+	dmsetup remove shadow
+	id=$(tell snapshot)
+	drive write vol 4
+	reactivate
+	assert_eq "$(snapshot_ids)" "$id"
+	drive shadow vol "$id" 3
+}
+
+test_abandoned_snapshots_do_not_come_back() {
+	set_up_failing
+	vanish pool
+	assert_eio drive write vol 3 1024 8
+	tell abandon
+	drive write vol 3
+	mend pool
+	reactivate
+	assert_status vol snapshots 0
+	drive check vol 3
+}
+
+test_abandon_is_refused_over_redirects() {
+	set_up_failing row
+	vanish pool
+	assert_eio drive fua vol 3 1024 8
+	assert_refused "redirects remain" tell abandon
+	mend pool
+	reload
+	assert_well
+}
+
+test_a_bad_sector_in_the_pool_fails_its_chunk_alone() {
+	local sector
+
+	need_kernel debug
+	set_up_failing
+	tell settle
+	sector=$(($(drive locate $pool 1 16) / 512))
+	whole pool dust @ 0 512
+	message pool addbadblock $sector
+	message pool enable
+	assert_eio drive shadow vol "$id" 1 23 1
+	drive shadow vol "$id" 1 0 16
+	drive shadow vol "$id" 1 24 4072
+	message pool disable
+	assert_well
+}
