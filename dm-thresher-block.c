@@ -51,9 +51,9 @@ const char *thr_block_fault(const void *block, const u8 *uuid, enum thr_kind kin
 	return NULL;
 }
 
-static struct thr_disk *disk_of(struct thr_pool *pool, u64 address)
+static struct thr_device *device_of(struct thr_pool *pool, u64 address)
 {
-	return pool->space.devices[thr_address_device(address)].disk;
+	return &pool->space.devices[thr_address_device(address)];
 }
 
 int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind,
@@ -72,7 +72,8 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 		return thr_damage(pool, "metadata points outside the pool, at %#llx",
 				  pointer.address);
 
-	disk = disk_of(pool, pointer.address);
+	block->device = device_of(pool, pointer.address);
+	disk = block->device->disk;
 	block->data = thr_buffer_read(disk, number, &block->buffer);
 	if (IS_ERR(block->data))
 		return thr_refuse(pool, -EIO, "cannot read block %llu of %s", number,
@@ -82,9 +83,12 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 	checked = thr_buffer_checked(block->buffer);
 	if (!*checked) {
 		/* If its last write-back was lost, this is a valid but older version. */
-		if (pointer.generation == pool->generation && thr_buffer_commit(disk)) {
-			thr_buffer_release(block->buffer);
-			return thr_pool_fail(pool, -EIO, "writing metadata");
+		if (pointer.generation == pool->generation && block->device->has_dirty) {
+			block->device->has_dirty = false;
+			if (thr_buffer_commit(disk)) {
+				thr_buffer_release(block->buffer);
+				return thr_pool_fail(pool, -EIO, "writing metadata");
+			}
 		}
 		wrong = thr_block_fault(header, pool->uuid, kind, pointer.address) ?: fault(header);
 		*checked = !wrong;
@@ -112,7 +116,8 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 	if (r)
 		return r;
 
-	block->data = thr_buffer_new(disk_of(pool, address), thr_address_block(address),
+	block->device = device_of(pool, address);
+	block->data = thr_buffer_new(block->device->disk, thr_address_block(address),
 				     &block->buffer);
 	if (IS_ERR(block->data))
 		return -EIO;
@@ -120,7 +125,7 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 	memset(block->data, 0, THR_BLOCK_SIZE);
 	thr_block_stamp(pool, block->data, kind, address);
 	*thr_buffer_checked(block->buffer) = true;
-	pool->space.devices[thr_address_device(address)].has_metadata = true;
+	block->device->has_metadata = true;
 	*pointer = (struct thr_pointer){ address, pool->generation };
 	return 0;
 }
@@ -128,15 +133,17 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 void thr_block_release(struct thr_block *block, bool dirty)
 {
 	/* Only now, so that a write-back that overlapped the change is repeated. */
-	if (dirty)
+	if (dirty) {
 		thr_buffer_dirty(block->buffer);
+		block->device->has_dirty = true;
+	}
 	thr_buffer_release(block->buffer);
 }
 
 void thr_block_prefetch(struct thr_pool *pool, u64 address)
 {
 	if (thr_space_is_fast(pool, address, 1))
-		thr_buffer_prefetch(disk_of(pool, address), thr_address_block(address));
+		thr_buffer_prefetch(device_of(pool, address)->disk, thr_address_block(address));
 }
 
 bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind)
@@ -148,7 +155,7 @@ bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum
 	if (pointer.generation == pool->generation)
 		return true;
 	return thr_space_is_fast(pool, pointer.address, 1) &&
-	       !thr_disk_io(THR_READ, disk_of(pool, pointer.address),
+	       !thr_disk_io(THR_READ, device_of(pool, pointer.address)->disk,
 			    thr_address_sector(pointer.address), THR_BLOCK_SECTORS, pool->block) &&
 	       !thr_block_fault(header, pool->uuid, kind, pointer.address) &&
 	       le64_to_cpu(header->generation) == pointer.generation;
@@ -168,5 +175,5 @@ u64 thr_checksum(const void *data, size_t size)
 {
 	if (!memchr_inv(data, 0, size))
 		return THR_CSUM_ZERO;
-	return xxh64(data, size, 0) ?: THR_CSUM_ZERO + 1;
+	return max_t(u64, xxh64(data, size, 0), THR_CSUM_LOST + 1);
 }

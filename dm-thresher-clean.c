@@ -97,12 +97,46 @@ static int choose(struct thr_pool *pool, struct thr_batch *batch, struct thr_dis
 	return min(r, 0);
 }
 
-static int capture(struct thr_pool *pool, struct thr_batch *batch)
+static bool master_answers(struct thr_pool *pool, void *block)
+{
+	struct thr_disk *master = pool->config.master;
+	unsigned int sectors = thr_disk_sector_size(master) >> THR_SECTOR_SHIFT;
+
+	return !thr_disk_io(THR_READ, master, 0, sectors, block) ||
+	       !thr_disk_io(THR_READ, master, pool->sectors - sectors, sectors, block);
+}
+
+/*
+ * A bad sector of the master would hold up the log, and with it the volume, for
+ * good. Once it matters, the snapshots lose the chunk that they cannot read anyway.
+ */
+static void give_up_unreadable(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item;
+
+	if (!master_answers(pool, batch->stage))
+		return;
+	mutex_lock(&pool->lock);
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (!item->error || !(pool->row.draining || pool->row.blocks_writes))
+			continue;
+		thr_damage(pool, "cannot read chunk %llu of the master: the snapshots lose it",
+			   item->entry.chunk);
+		memset(item->data, 0, thr_chunk_size(pool));
+		item->lost = true;
+		item->error = 0;
+	}
+	mutex_unlock(&pool->lock);
+}
+
+static int capture(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
 {
 	unsigned int i;
 	int r;
 
 	thr_write_read(pool, batch);
+	if (last_attempt)
+		give_up_unreadable(pool, batch);
 	r = thr_write_commit(pool, batch, false);
 	for (i = 0; !r && i < batch->count; i++) {
 		batch->items[i].action = THR_PASS;
@@ -120,7 +154,7 @@ static int write_master(struct thr_pool *pool, struct thr_batch *batch)
 	return thr_batch_transfer(batch, THR_WRITE) ?: thr_disk_flush(pool->config.master);
 }
 
-static int clean_batch(struct thr_pool *pool, struct thr_batch *batch)
+static int clean_batch(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
 {
 	struct thr_disk_op op = {};
 	int r;
@@ -131,12 +165,14 @@ static int clean_batch(struct thr_pool *pool, struct thr_batch *batch)
 	if (r || !op.type)
 		return r;
 
-	r = capture(pool, batch) ?: thr_view_fetch(pool, batch) ?: write_master(pool, batch);
+	r = capture(pool, batch, last_attempt) ?: thr_view_fetch(pool, batch) ?:
+	    write_master(pool, batch);
 	if (r)
 		return r;
 
 	thr_pool_lock_all(pool);
 	r = thr_journal_perform(pool, &op);
+	pool->row.blocks_writes = false;
 	thr_pool_unlock_all(pool);
 	return r ?: 1;
 }
@@ -149,7 +185,7 @@ int thr_clean_step(struct thr_pool *pool, struct thr_batch *batch)
 	if (thr_master_is_complete(pool))
 		return 0;
 	do {
-		r = thr_pool_failed(pool) ? -EIO : clean_batch(pool, batch);
+		r = thr_pool_failed(pool) ? -EIO : clean_batch(pool, batch, attempts == 1);
 	} while (r < 0 && --attempts);
 
 	if (r < 0)

@@ -211,6 +211,13 @@ void thr_cmt_captured(struct thr_pool *pool, u64 chunk)
 	}
 }
 
+void thr_cmt_stop_writes(struct thr_pool *pool)
+{
+	spin_lock(&pool->map_lock);
+	pool->cmt.behind = true;
+	spin_unlock(&pool->map_lock);
+}
+
 bool thr_cmt_settled(struct thr_pool *pool, u64 first, u64 last)
 {
 	struct thr_cmt *cmt = &pool->cmt;

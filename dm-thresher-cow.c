@@ -156,6 +156,7 @@ int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
 	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
 		return -EBUSY;
 	r = sort_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
+	pool->row.blocks_writes |= r == -EAGAIN || r == -ENOSPC;
 	if (r)
 		return r;
 
@@ -309,12 +310,28 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 	if (sync)
 		r = thr_journal_commit(pool, batch->extents, count);
 	else
-		r = thr_journal_defer(pool, batch->extents, count);
+		r = thr_journal_defer(pool, batch->extents, count, !batch->view.overlay);
 
 	for (item = batch->items; !r && item < end; item++)
 		if (item->action != THR_PASS)
 			r = thr_entry_publish(pool, item->region, &item->entry);
 	return r;
+}
+
+/* Redirects that failed may be on disk all the same, and would then hide later writes. */
+static void fence_redirects(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item;
+	bool exposed = false;
+
+	spin_lock(&pool->map_lock);
+	for (item = batch->items; item < batch->items + batch->count; item++)
+		exposed |= item->action == THR_DIVERT &&
+			   thr_cmt_settled(pool, item->entry.chunk, item->entry.chunk) &&
+			   !thr_redirect_within(pool, item->entry.chunk, item->entry.chunk);
+	spin_unlock(&pool->map_lock);
+	if (exposed)
+		thr_cmt_stop_writes(pool);
 }
 
 int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
@@ -328,7 +345,8 @@ int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 			item->action = THR_PASS;
 		if (item->action == THR_PASS)
 			continue;
-		item->entry.csum = thr_checksum(item->data, thr_chunk_size(pool));
+		item->entry.csum = item->lost ? THR_CSUM_LOST :
+						thr_checksum(item->data, thr_chunk_size(pool));
 		any = true;
 	}
 	if (!any && !(sync && READ_ONCE(pool->journal.owes_flush)))
@@ -336,6 +354,8 @@ int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 
 	thr_pool_lock_all(pool);
 	r = thr_pool_fail(pool, store(pool, batch, sync), "storing chunks");
+	if (r && !batch->view.overlay)
+		fence_redirects(pool, batch);
 	thr_pool_unlock_all(pool);
 	return r;
 }

@@ -64,15 +64,21 @@ static int write_extents(struct thr_pool *pool, struct thr_extent *extents, unsi
 	return thr_disk_transfer(THR_WRITE, extents, count);
 }
 
-int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigned int count)
+int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigned int count,
+		      bool for_volume)
 {
 	int r;
 
-	WRITE_ONCE(pool->journal.owes_flush, true);
 	mutex_unlock(&pool->lock);
 	r = write_extents(pool, extents, count);
 	mutex_lock(&pool->lock);
-	return thr_pool_fail(pool, r, "writing data");
+	if (r)
+		return thr_pool_fail(pool, r, "writing data");
+
+	WRITE_ONCE(pool->journal.owes_flush, true);
+	if (for_volume)
+		WRITE_ONCE(pool->journal.owes_volume, true);
+	return 0;
 }
 
 static int flush_written(struct thr_pool *pool)
@@ -122,7 +128,7 @@ int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsign
 	journal->unsealed = !!record_block(journal, 0)->bytes;
 	journal->position += journal->blocks;
 	journal->blocks = 0;
-	WRITE_ONCE(journal->owes_flush, false);
+	thr_journal_owes_nothing(journal);
 	return 0;
 }
 
@@ -154,10 +160,7 @@ int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op)
 	r = thr_journal_sync(pool) ?: thr_op_apply(pool, op) ?: thr_cmt_update(pool);
 
 	/* The snapshot may be on disk after all, and then every chunk owes it a capture. */
-	if (r && op->type == THR_OP_SNAPSHOT) {
-		spin_lock(&pool->map_lock);
-		pool->cmt.behind = true;
-		spin_unlock(&pool->map_lock);
-	}
+	if (r && op->type == THR_OP_SNAPSHOT)
+		thr_cmt_stop_writes(pool);
 	return thr_pool_fail(pool, r, "following the journal");
 }

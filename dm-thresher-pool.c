@@ -220,6 +220,7 @@ static int write_metadata(struct thr_pool *pool)
 		if (device->disk && !(device->flags & THR_DEVICE_COLD) &&
 		    (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
 			r = thr_buffer_commit(device->disk);
+		device->has_dirty = false;
 		device->has_metadata = false;
 	}
 	return r;
@@ -243,7 +244,7 @@ int thr_pool_checkpoint(struct thr_pool *pool)
 	journal->blocks = 0;
 	journal->unflushed = 0;
 	journal->unsealed = false;
-	WRITE_ONCE(journal->owes_flush, false);
+	thr_journal_owes_nothing(journal);
 	pool->dirty = false;
 	return 0;
 }
@@ -293,26 +294,34 @@ int thr_pool_resume(struct thr_pool *pool)
 		pool->clean = false;
 		r = thr_pool_checkpoint(pool);
 	}
+	/* The disks may go on saying that the master is at rest, so it has to be. */
+	if (r)
+		thr_cmt_stop_writes(pool);
 	thr_pool_unlock_all(pool);
 	return r;
 }
 
 static int give_up(struct thr_pool *pool)
 {
+	int r;
+
 	if (!thr_pool_failed(pool))
 		return thr_refuse(pool, -EINVAL,
 				  "the pool has not failed; delete snapshots instead");
 	if (!thr_master_is_complete(pool))
 		return thr_refuse(pool, -EBUSY, "cannot abandon the pool: redirects remain in it");
 
+	/* On disk first, since writes pass as soon as the CMT is empty. */
+	wipe(pool);
+	r = thr_super_write(pool);
+
 	thr_cmt_shrink(pool, ULONG_MAX);
 	spin_lock(&pool->map_lock);
 	pool->cmt.count = 0;
 	pool->cmt.behind = false;
 	spin_unlock(&pool->map_lock);
-	WRITE_ONCE(pool->journal.owes_flush, false);
-	wipe(pool);
-	return thr_super_write(pool) ? 1 : 0;
+	thr_journal_owes_nothing(&pool->journal);
+	return r ? 1 : 0;
 }
 
 int thr_pool_abandon(struct thr_pool *pool)

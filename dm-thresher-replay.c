@@ -195,7 +195,7 @@ static int verify_slot(struct thr_pool *pool, unsigned int region, const struct 
 	size_t size = thr_chunk_size(pool);
 	struct thr_disk *disk;
 
-	if (entry->csum == THR_CSUM_ZERO)
+	if (entry->csum == THR_CSUM_ZERO || entry->csum == THR_CSUM_LOST)
 		return 1;
 	thr_segment_place(pool, &pool->regions[region].open, thr_location_slot(entry->location),
 			  &disk, &sector);

@@ -175,6 +175,7 @@ int thr_restore_advance(struct thr_pool *pool, u64 cursor, u64 chunks)
 
 	memmove(restore, restore + 1, (row->nr_restores - 1) * sizeof(*restore));
 	set_restores(pool, row->nr_restores - 1);
+	row->restored++;
 	return thr_snapshot_drop_hidden(pool, source);
 }
 

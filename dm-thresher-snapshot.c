@@ -216,11 +216,17 @@ static int find_victim(struct thr_pool *pool, unsigned int rank, struct thr_snap
 
 int thr_snapshot_evict(struct thr_pool *pool)
 {
+	struct thr_key deleted = thr_key(THR_KEY_DELETED, 0, 0, 0);
 	struct thr_snapshot victim;
 	unsigned int rank;
 	int r = -ENOENT;
 
 	thr_pool_lock_all(pool);
+	/* A user's deletion that has just come in may be all that the write needs. */
+	if (pool->space.wanted && !thr_tree_next(pool, &deleted, NULL, 0)) {
+		thr_pool_unlock_all(pool);
+		return 1;
+	}
 	for (rank = 0; r == -ENOENT && rank <= THR_MAX_RANK; rank++)
 		r = find_victim(pool, rank, &victim);
 	if (!r) {

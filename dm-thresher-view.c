@@ -4,9 +4,10 @@
  *
  * No lock is held while the disks are read, and nothing is pinned. Instead,
  * what came from the master counts only if the chunk still resolves to the
- * master afterwards, as a capture precedes every overwrite. What came from the
- * pool counts if its checksum is right; if it is not and a checkpoint has
- * passed, the space may have been reused, and the chunk is looked up again.
+ * master afterwards, as a capture precedes every overwrite, and if no restore
+ * has ended, which can make that true anew. What came from the pool counts if
+ * its checksum is right; if it is not and a checkpoint has passed, the space may
+ * have been reused, and the chunk is looked up again.
  */
 
 #include "overlay.h"
@@ -154,7 +155,7 @@ static void bridge(struct thr_pool *pool, struct thr_batch *batch, unsigned int 
 }
 
 /* Queues the next round of reads, and returns the generation that they rely on. */
-static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
+static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch, u64 *restored)
 {
 	struct recent recent = {};
 	u64 generation;
@@ -164,10 +165,13 @@ static u64 plan_round(struct thr_pool *pool, struct thr_batch *batch)
 	for (i = 0; i < batch->count; i++) {
 		if (batch->items[i].state == DONE)
 			continue;
+		if (*restored != pool->row.restored)
+			batch->items[i].state = UNREAD;
 		plan_item(pool, batch->view, &batch->items[i], &recent);
 		if (batch->items[i].state == IN_MASTER && batch->view.snapshot == THR_VOLUME)
 			bridge(pool, batch, i);
 	}
+	*restored = pool->row.restored;
 	generation = pool->generation;
 	mutex_unlock(&pool->lock);
 
@@ -209,6 +213,7 @@ int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch)
 {
 	struct thr_item *item, *end = batch->items + batch->count;
 	unsigned int left = 0;
+	u64 restored = 0;
 
 	for (item = batch->items; item < end; item++) {
 		item->state = item->action != THR_CAPTURE && item->from < item->to ? UNREAD : DONE;
@@ -216,7 +221,7 @@ int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch)
 	}
 
 	while (left) {
-		u64 generation = plan_round(pool, batch);
+		u64 generation = plan_round(pool, batch, &restored);
 
 		thr_batch_transfer(batch, THR_READ);
 		thr_unpack(pool, batch, generation);

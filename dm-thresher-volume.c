@@ -199,8 +199,9 @@ static int join_volume(struct thr_target *target)
 static bool query_interrupted(void *context)
 {
 	struct thr_volume *volume = context;
+	enum thr_phase phase = READ_ONCE(volume->phase);
 
-	return signal_pending(current) || READ_ONCE(volume->phase) == THR_SUSPENDING;
+	return signal_pending(current) || phase == THR_SUSPENDING || phase == THR_QUIESCING;
 }
 
 /* Also writes out dm-bufio's dirty blocks, which must not land once another pool is open. */
@@ -297,8 +298,9 @@ static void pool_close(struct thr_volume *volume)
 		thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 
-	if (pool->journal.owes_flush) {
+	if (pool->journal.owes_volume)
 		WRITE_ONCE(volume->lost_writes, true);
+	if (pool->journal.owes_flush) {
 		spin_lock(&volume->pins.lock);
 		list_for_each_entry(pin, &volume->pins.list, list)
 			if (pin->writer)
@@ -306,7 +308,7 @@ static void pool_close(struct thr_volume *volume)
 		spin_unlock(&volume->pins.lock);
 	}
 	pool_free(volume->target);
-	volume->target = NULL;
+	WRITE_ONCE(volume->target, NULL);
 	volume->pool = NULL;
 }
 
@@ -316,10 +318,13 @@ void thr_volume_detach(struct thr_target *target)
 
 	if (!volume)
 		return;
-	down_write(&volume->pool_sem);
-	if (volume->target == target)
-		pool_close(volume);
-	up_write(&volume->pool_sem);
+	/* Any other table may go while I/O runs, which a waiting writer would hold up. */
+	if (READ_ONCE(volume->target) == target) {
+		down_write(&volume->pool_sem);
+		if (volume->target == target)
+			pool_close(volume);
+		up_write(&volume->pool_sem);
+	}
 	pool_free(target);
 	thr_worker_release(volume);
 
@@ -360,7 +365,7 @@ static int pool_open(struct thr_target *target)
 		return r;
 	}
 
-	volume->target = target;
+	WRITE_ONCE(volume->target, target);
 	volume->pool = target->pool;
 	volume->abandoned = false;
 	volume->lacking = 0;
@@ -375,10 +380,13 @@ int thr_volume_resume(struct thr_target *target)
 {
 	struct thr_volume *volume = target->volume;
 	unsigned int noio = memalloc_noio_save();
-	int r;
+	int r = 0;
 
 	down_write(&volume->pool_sem);
-	r = volume->target == target ? thr_pool_resume(target->pool) : pool_open(target);
+	if (volume->target == target)
+		thr_pool_resume(target->pool);
+	else
+		r = pool_open(target);
 	up_write(&volume->pool_sem);
 	memalloc_noio_restore(noio);
 	if (r)

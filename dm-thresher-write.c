@@ -153,7 +153,8 @@ static void starve(struct turn *turn, struct bio *bio, bool for_space)
 
 	/* Under the lock, so that it is either seen here or released by the presuspend. */
 	spin_lock(&volume->lock);
-	if (dm_noflush_suspending(io->ti)) {
+	if (dm_noflush_suspending(io->ti) &&
+	    (io->shadow || READ_ONCE(volume->phase) == THR_QUIESCING)) {
 		refuse(turn, bio, BLK_STS_DM_REQUEUE);
 	} else if (for_space && io->last_try) {
 		refuse(turn, bio, BLK_STS_NOSPC);
@@ -379,9 +380,11 @@ static void finish_discard(struct turn *turn, struct bio *bio)
 static void finish_flush(struct turn *turn, struct bio *bio)
 {
 	struct thr_volume *volume = turn->volume;
+	struct thr_journal *journal = &turn->pool->journal;
 	bool shadow = thr_io_of(bio)->shadow;
 
-	if (turn->error && READ_ONCE(turn->pool->journal.owes_flush)) {
+	if (turn->error &&
+	    (shadow ? READ_ONCE(journal->owes_flush) : READ_ONCE(journal->owes_volume))) {
 		bio_io_error(bio);
 	} else if (shadow) {
 		bio_endio(bio);

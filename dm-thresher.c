@@ -205,7 +205,7 @@ static bool is_direct(struct thr_target *target, struct bio *bio)
 	struct thr_pool *pool = target->pool;
 
 	if (!bio_sectors(bio))
-		return !READ_ONCE(pool->journal.owes_flush) &&
+		return !READ_ONCE(pool->journal.owes_volume) &&
 		       !READ_ONCE(target->volume->lost_writes);
 	if (bio_op(bio) == REQ_OP_READ)
 		return thr_read_is_direct(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
@@ -257,11 +257,13 @@ static void thresher_presuspend(struct dm_target *ti)
 	struct thr_volume *volume = ((struct thr_target *)ti->private)->volume;
 
 	WRITE_ONCE(volume->phase, THR_SUSPENDING);
-	/* A suspend without a flush requeues the writes that wait for space. */
-	thr_worker_release(volume);
 	/* Wait out a freeze; no new one starts in this phase. */
 	mutex_lock(&volume->freeze_lock);
 	mutex_unlock(&volume->freeze_lock);
+
+	/* From here on, a suspend without a flush requeues the writes that wait. */
+	WRITE_ONCE(volume->phase, THR_QUIESCING);
+	thr_worker_release(volume);
 }
 
 static void thresher_presuspend_undo(struct dm_target *ti)

@@ -9,6 +9,7 @@
 #include "disk.h"
 #include "format.h"
 
+struct thr_device;
 struct thr_pool;
 
 struct thr_pointer {
@@ -17,6 +18,7 @@ struct thr_pointer {
 };
 
 struct thr_block {
+	struct thr_device *device;
 	struct thr_buffer *buffer;
 	void *data;
 };

@@ -60,6 +60,8 @@
 
 /* The checksum of an all-zero chunk, which is not stored, and of no other. */
 #define THR_CSUM_ZERO		0
+/* That of no chunk at all. The master could not be read, and its slot has zeroes. */
+#define THR_CSUM_LOST		1
 
 enum thr_kind {
 	THR_KIND_DESCRIPTOR = 1,

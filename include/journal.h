@@ -16,7 +16,9 @@ struct thr_journal {
 	unsigned int size;		/* of the journal, in blocks */
 	unsigned long unflushed;	/* devices written since their last flush */
 	bool unsealed;			/* no record vouches for the last one */
-	bool owes_flush;		/* for acknowledged writes; read without a lock */
+	/* These two are read without a lock. */
+	bool owes_flush;		/* for acknowledged writes */
+	bool owes_volume;		/* for those to the volume */
 	struct thr_extent flushes[THR_MAX_DEVICES];
 };
 
@@ -34,13 +36,20 @@ static inline u64 thr_op_arg(const struct thr_disk_op *op, unsigned int index)
 	return le64_to_cpu(op->arg[index]);
 }
 
+static inline void thr_journal_owes_nothing(struct thr_journal *journal)
+{
+	WRITE_ONCE(journal->owes_flush, false);
+	WRITE_ONCE(journal->owes_volume, false);
+}
+
 /* These need pool->lock too, and drop it while they wait for the journal. */
 
 /* Makes room in the record for @ops operations. */
 int thr_journal_prepare(struct thr_pool *pool, unsigned int ops);
 void thr_journal_add(struct thr_pool *pool, const struct thr_disk_op *op);
 /* Writes data that the record describes, and leaves both to a later commit. */
-int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigned int count);
+int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigned int count,
+		      bool for_volume);
 /*
  * Writes the record along with the data in @extents, which has room for one
  * more, and flushes each device that was written.

@@ -166,6 +166,7 @@ int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live);
 int thr_pool_open(struct thr_pool *pool);
 /* A clean shutdown. The master must not be written until the pool is resumed. */
 int thr_pool_pause(struct thr_pool *pool);
+/* If this fails, so has the pool, and it admits no more writes. */
 int thr_pool_resume(struct thr_pool *pool);
 /* Gives up a failed pool's snapshots. Returns 1 if its disks could not be told. */
 int thr_pool_abandon(struct thr_pool *pool);

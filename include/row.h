@@ -35,6 +35,8 @@ struct thr_row {
 	struct list_head log;
 	struct thr_restore restores[THR_MAX_RESTORES];	/* oldest first */
 	unsigned long promised;		/* redirects in batches in flight */
+	u64 restored;			/* how many restores have ended */
+	bool blocks_writes;		/* one has had to wait since the cleaner last got on */
 	unsigned int draining;		/* callers that wait for a complete master */
 };
 

@@ -61,7 +61,12 @@ struct thr_shadow {
 };
 
 enum thr_state { THR_STATE_OK, THR_STATE_FULL, THR_STATE_POOL_FAILED };
-enum thr_phase { THR_RUNNING, THR_SUSPENDING, THR_SUSPENDED };
+enum thr_phase {
+	THR_RUNNING,
+	THR_SUSPENDING,		/* a message may still be doing I/O of its own */
+	THR_QUIESCING,
+	THR_SUSPENDED,
+};
 
 /* What an event was last raised for. */
 struct thr_news {
@@ -92,7 +97,7 @@ struct thr_volume {
 	struct thr_pins pins;
 
 	/* Shadows and messages go on during a reload, which swaps these. */
-	struct rw_semaphore pool_sem;
+	struct rw_semaphore pool_sem;	/* written only while no I/O comes to the volume */
 	struct thr_target *target;	/* NULL if no pool is open */
 	struct thr_pool *pool;
 	u8 uuid[16];			/* zero until a pool has been open */
