@@ -146,7 +146,7 @@ static int recover(struct thr_pool *pool, bool drop_snapshots)
 	if (drop_snapshots) {
 		thr_log(pool->config.name, "dropping all snapshots");
 		/* The journal is not read, and may have given out this many ids. */
-		pool->counters[THR_LAST_SNAPSHOT] += pool->clean ? 0 : pool->journal.size;
+		pool->counters[THR_LAST_SNAPSHOT] += pool->journal.size;
 		wipe(pool);
 		if (thr_super_write(pool))
 			return thr_refuse(pool, -EIO, "cannot write the superblock");

@@ -39,8 +39,8 @@ bool thr_name_is_valid(const char *name)
 	return true;
 }
 
-static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_snapshot *disk,
-		  struct thr_snapshot *snapshot)
+int thr_snapshot_decode(struct thr_pool *pool, u64 id, const struct thr_disk_snapshot *disk,
+			struct thr_snapshot *snapshot)
 {
 	*snapshot = (struct thr_snapshot){
 		.id = id,
@@ -86,7 +86,7 @@ int thr_snapshot_get(struct thr_pool *pool, u64 id, struct thr_snapshot *snapsho
 	struct thr_disk_snapshot disk;
 
 	return thr_tree_get(pool, snapshot_key(id), &disk, sizeof(disk)) ?:
-	       decode(pool, id, &disk, snapshot);
+	       thr_snapshot_decode(pool, id, &disk, snapshot);
 }
 
 int thr_snapshot_is_visible(struct thr_pool *pool, u64 id)
@@ -111,7 +111,7 @@ int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapsh
 	struct thr_disk_snapshot disk;
 
 	return thr_tree_next(pool, &key, &disk, sizeof(disk)) ?:
-	       decode(pool, key.major, &disk, snapshot);
+	       thr_snapshot_decode(pool, key.major, &disk, snapshot);
 }
 
 static int id_up_to(struct thr_pool *pool, struct thr_key key, u64 *id)
@@ -305,7 +305,8 @@ static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
 	if (!r && *name)
 		r = thr_tree_put(pool, name_key(name, snapshot.id), NULL, 0);
 	if (!r && source)
-		r = thr_restore_begin(pool, source, snapshot.id, thr_op_arg(op, 4));
+		r = thr_restore_begin(pool, source, snapshot.id, thr_op_arg(op, 4)) ?:
+		    thr_tree_put(pool, thr_key(THR_KEY_RESTORE, 0, snapshot.id, source), NULL, 0);
 	return r;
 }
 

@@ -125,6 +125,10 @@ static int find_end(struct replay *replay, bool clean)
 			replay->tail = replay->end;
 	} while (blocks);
 
+	/* No torn write does this, and it would pass for an empty journal. */
+	if (!clean && memcmp(journal_block(replay, 0)->header.uuid, pool->uuid, sizeof(pool->uuid)))
+		return thr_damage(pool, "the journal has been overwritten");
+
 	/* A later record proves that this one was durable once, and not torn. */
 	for (i = replay->end; i < replay->loaded; i++)
 		if (block_is_current(replay, i) &&

@@ -164,7 +164,7 @@ int thr_restore_advance(struct thr_pool *pool, u64 cursor, u64 chunks)
 {
 	struct thr_row *row = &pool->row;
 	struct thr_restore *restore = row->restores;
-	u64 source = restore->source;
+	u64 source = restore->source, span = restore->span;
 
 	if (!row->nr_restores || (cursor != U64_MAX && cursor > thr_volume_chunks(pool)))
 		return thr_damage(pool, "the journal advances a restore that cannot be");
@@ -176,7 +176,8 @@ int thr_restore_advance(struct thr_pool *pool, u64 cursor, u64 chunks)
 	memmove(restore, restore + 1, (row->nr_restores - 1) * sizeof(*restore));
 	set_restores(pool, row->nr_restores - 1);
 	row->restored++;
-	return thr_snapshot_drop_hidden(pool, source);
+	return thr_tree_delete(pool, thr_key(THR_KEY_RESTORE, 0, span, source)) ?:
+	       thr_snapshot_drop_hidden(pool, source);
 }
 
 bool thr_restore_needs(struct thr_pool *pool, u64 snapshot)

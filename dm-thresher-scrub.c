@@ -116,6 +116,26 @@ static bool needs_silent(const struct thr_scrub *scrub, const struct thr_segment
 	return scrub->silent & BIT(thr_address_device(segment->start));
 }
 
+/* A repair leaves a slot live and without data where it knew only its entry. */
+static int check_unstored(struct thr_pool *pool, const struct thr_segment *segment)
+{
+	struct thr_part *part = &pool->work.part;
+	unsigned int index, i;
+	int r = 0;
+
+	for (index = 0; !r && index < thr_segment_parts(segment); index++) {
+		r = thr_segment_list(pool, segment, index, part);
+		for (i = 0; !r && i < part->count; i++) {
+			const struct thr_entry *entry = &part->entries[i];
+
+			if (entry->csum != THR_CSUM_ZERO &&
+			    !test_bit(thr_location_slot(entry->location), segment->stored.bits))
+				r = thr_mark_readers(pool, entry);
+		}
+	}
+	return r;
+}
+
 static int check_segment(struct thr_pool *pool, struct thr_scrub *scrub,
 			 const struct thr_segment *segment)
 {
@@ -155,7 +175,9 @@ static int check_data(struct thr_pool *pool, struct thr_scrub *scrub)
 
 	if (r == -ENOENT)
 		scrub->tour.stage = THR_TOUR_END;
-	return r == -ENOENT ? 0 : r ?: check_segment(pool, scrub, &segment);
+	if (r)
+		return r == -ENOENT ? 0 : r;
+	return check_unstored(pool, &segment) ?: check_segment(pool, scrub, &segment);
 }
 
 static int finish(struct thr_pool *pool, struct thr_scrub *scrub)

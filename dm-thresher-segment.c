@@ -62,8 +62,8 @@ static bool encoding_fits(struct thr_pool *pool, const struct thr_segment *segme
 	       segment->base <= min(segment->last_span, THR_MAX_ID);
 }
 
-static int decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *disk,
-		  struct thr_segment *segment)
+int thr_segment_decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *disk,
+		       struct thr_segment *segment)
 {
 	*segment = (struct thr_segment){
 		.id = id,
@@ -119,7 +119,7 @@ int thr_segment_get(struct thr_pool *pool, u64 id, struct thr_segment *segment)
 		return 0;
 	}
 	return thr_tree_get(pool, segment_key(id), &disk, sizeof(disk)) ?:
-	       decode(pool, id, &disk, segment);
+	       thr_segment_decode(pool, id, &disk, segment);
 }
 
 int thr_segment_next(struct thr_pool *pool, unsigned int region, u64 id,

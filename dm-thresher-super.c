@@ -240,13 +240,20 @@ int thr_super_write(struct thr_pool *pool)
 	return r;
 }
 
+/* From then on, a journal that does not start with one of the pool's headers was wiped. */
+static int mark_journal(struct thr_pool *pool, unsigned int index)
+{
+	memset(pool->block, 0, THR_BLOCK_SIZE);
+	return thr_member_write(pool, THR_KIND_JOURNAL, thr_address(index, THR_JOURNAL_START));
+}
+
 int thr_super_move(struct thr_pool *pool, unsigned int home)
 {
 	unsigned int old = pool->journal.home;
-	int r = thr_pool_checkpoint(pool);
+	int r = thr_pool_checkpoint(pool) ?: mark_journal(pool, home);
 
 	if (r)
-		return r;
+		return thr_pool_fail(pool, r, "moving the journal");
 	thr_members_set_home(pool, home);
 	fill_super(pool, pool->block);
 	r = write_copies(pool, home);
@@ -268,7 +275,8 @@ int thr_super_format(struct thr_pool *pool)
 	thr_members_set_home(pool, thr_member_add(pool, 0));
 
 	/* The descriptor comes last: until it is there, the disk is still blank. */
-	return thr_super_write(pool) ?: thr_member_describe(pool, pool->journal.home);
+	return mark_journal(pool, pool->journal.home) ?: thr_super_write(pool) ?:
+	       thr_member_describe(pool, pool->journal.home);
 }
 
 int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint)

@@ -98,7 +98,7 @@ static int compare(struct thr_key one, struct thr_key other)
 	return 0;
 }
 
-static const char *node_fault(const void *block)
+const char *thr_node_fault(const void *block)
 {
 	const struct thr_disk_node *node = block;
 	unsigned int count = count_of(node), level = level_of(node), i;
@@ -124,7 +124,7 @@ static const char *node_fault(const void *block)
 static int node_read(struct thr_pool *pool, struct thr_pointer pointer, unsigned int level,
 		     struct thr_block *block)
 {
-	int r = thr_block_read(pool, pointer, THR_KIND_NODE, node_fault, block);
+	int r = thr_block_read(pool, pointer, THR_KIND_NODE, thr_node_fault, block);
 
 	if (r || level == ANY_LEVEL || level_of(block->data) == level)
 		return r;

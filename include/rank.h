@@ -41,6 +41,8 @@ struct thr_newest {
 };
 
 /* These need pool->lock. Hidden snapshots count, except for thr_snapshot_find(). */
+int thr_snapshot_decode(struct thr_pool *pool, u64 id, const struct thr_disk_snapshot *disk,
+			struct thr_snapshot *snapshot);
 int thr_snapshot_get(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot);
 /* The first with an id of at least @id, or -ENOENT. */
 int thr_snapshot_next(struct thr_pool *pool, u64 id, struct thr_snapshot *snapshot);

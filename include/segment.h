@@ -67,6 +67,8 @@ static inline struct thr_mask thr_segment_kept(const struct thr_segment *segment
 
 bool thr_segment_is_open(struct thr_pool *pool, u64 id);
 bool thr_segment_is_cold(struct thr_pool *pool, const struct thr_segment *segment);
+int thr_segment_decode(struct thr_pool *pool, u64 id, const struct thr_disk_segment *disk,
+		       struct thr_segment *segment);
 int thr_segment_get(struct thr_pool *pool, u64 id, struct thr_segment *segment);
 /* The first of a region with an id of at least @id, or -ENOENT. */
 int thr_segment_next(struct thr_pool *pool, unsigned int region, u64 id,

@@ -35,6 +35,9 @@ struct thr_tree {
 	u8 scratch[THR_BLOCK_SIZE];
 };
 
+/* Returns what is wrong with the payload of a node, or NULL. Needs no lock. */
+const char *thr_node_fault(const void *block);
+
 /*
  * Lookups return -ENOENT if nothing is found. A value must have exactly @size
  * bytes; with a NULL @value it is not fetched.

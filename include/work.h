@@ -76,6 +76,7 @@ struct thr_work {
 	struct thr_changes changes;
 	struct thr_batch batch;
 	struct thr_packing packing;
+	struct thr_part part;
 	u64 compressor[LZ4_MEM_COMPRESS / sizeof(u64) + 1];
 };
 
