@@ -1,30 +1,55 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
-# The stacks that are compared. A kind of stack is three functions:
-#   KIND_create ARG...   make /dev/mapper/bench, full of data
-#   KIND_snapshot N      take snapshot number N
-#   KIND_delete N        delete it, and wait for the work that this causes
+# The stacks that are compared. A kind of stack is these functions:
+#   KIND_create      make $VOLUME of $sectors, with the master's data
+#   KIND_snapshot N  take snapshot number N, which count from 1
+#   KIND_delete N
+#   KIND_open N      as $SHADOW
+#   KIND_used        print the sectors that the snapshots take
 
-# Name, snapshots, kind, arguments.
-stack_table() {
-	cat <<-EOF
-		linear          0  linear
-		dm-snapshot-1   1  origin
-		dm-snapshot-8   8  origin
-		dm-thin         1  thin
-		thresher-cow-1  1  thresher  mode cow
-		thresher-cow-8  8  thresher  mode cow
-	EOF
+readonly MASTER=/dev/vda POOL=/dev/vdb VOLUME=/dev/mapper/bench SHADOW=/dev/mapper/old
+# shellcheck disable=SC2034 # for the experiments
+readonly MIB=2048 PEERS=(dm-snapshot dm-thin) MODES=(cow row auto)
+# dm-snapshot's stores take turns in this many parts of the pool.
+readonly SLICES=8
+
+# create STACK [SECTORS [CHUNK_SECTORS]]: in place of the last one.
+create() {
+	tests/harness/remove-devices
+	stack=$1 sectors=${2:-$(blockdev --getsz $MASTER)} chunk=${3:-8}
+	case $stack in
+	linear) kind=linear ;;
+	dm-snapshot) kind=origin ;;
+	dm-thin) kind=thin ;;
+	*) kind=thresher ;;
+	esac
+	"${kind}_create"
 }
 
-readonly MASTER=/dev/vda POOL=/dev/vdb
-readonly SECTORS=$((512 << 11))
-# Room for a copy of the whole volume, with its metadata.
-readonly SLICE=$((SECTORS * 5 / 4))
+snapshot() {
+	[[ $kind == linear ]] || "${kind}_snapshot" "$@"
+}
 
-# Enough for the stack with the most slices.
-pool_bytes() {
-	echo $((8 * SLICE * 512))
+delete() {
+	[[ $kind == linear ]] || "${kind}_delete" "$1"
+}
+
+open_shadow() {
+	"${kind}_open" "$1"
+}
+
+used() {
+	"${kind}_used"
+}
+
+# Waits for deferred work. It fails if a snapshot was lost, which would look fast.
+settle() {
+	if [[ $kind == thresher ]]; then
+		tell settle
+		(($(status evicted) == 0))
+	elif [[ $kind == origin ]]; then
+		[[ $(dmsetup status --target snapshot) != *Invalid* ]]
+	fi
 }
 
 # Every target takes a zeroed start to mean a new store.
@@ -34,64 +59,142 @@ wipe() {
 
 # slice NAME FIRST COUNT: a new store, made of slices of the pool.
 slice() {
-	dmsetup create "$1" --table "0 $(($3 * SLICE)) linear $POOL $(($2 * SLICE))"
+	local size=$(($(blockdev --getsz $POOL) / SLICES))
+
+	dmsetup create "$1" --table "0 $(($3 * size)) linear $POOL $(($2 * size))"
 	wipe "/dev/mapper/$1"
 }
 
+# The peers' snapshots need a suspend. Like ours, they freeze no file system.
+suspended() {
+	dmsetup suspend --nolockfs bench
+	"$@"
+	dmsetup resume bench
+}
+
 linear_create() {
-	dmsetup create bench --table "0 $SECTORS linear $MASTER 0"
+	dmsetup create bench --table "0 $sectors linear $MASTER 0"
 }
 
 origin_create() {
 	modprobe dm-snapshot
-	dmsetup create bench --table "0 $SECTORS snapshot-origin $MASTER"
+	dmsetup create bench --table "0 $sectors snapshot-origin $MASTER"
 }
 
 origin_snapshot() {
-	slice "store$1" $(($1 - 1)) 1
-	dmsetup suspend bench
-	dmsetup create "snapshot$1" --table "0 $SECTORS snapshot $MASTER /dev/mapper/store$1 P 8"
-	dmsetup resume bench
+	slice "store$1" $(($1 % SLICES)) 1
+	suspended dmsetup create "snapshot$1" \
+		--table "0 $sectors snapshot $MASTER /dev/mapper/store$1 P $chunk"
 }
 
 origin_delete() {
-	# One that overflowed has stopped copying, and would look fast.
-	[[ $(dmsetup status "snapshot$1") == */* ]]
+	settle
 	dmsetup remove "snapshot$1" "store$1"
 }
 
+origin_open() {
+	dmsetup rename "snapshot$1" "${SHADOW##*/}"
+}
+
+origin_used() {
+	dmsetup status --target snapshot | awk '{ sum += $5 } END { print sum }'
+}
+
+# A sparse master would take too long to copy; the experiment then fills what it uses.
 thin_create() {
 	modprobe dm-thin-pool
 	slice metadata 0 1
-	slice data 1 3
-	dmsetup create pool --table \
-		"0 $((3 * SLICE)) thin-pool /dev/mapper/metadata /dev/mapper/data 128 0"
+	slice data 1 $((SLICES - 1))
+	dmsetup create pool --table "0 $(blockdev --getsz /dev/mapper/data) thin-pool \
+		/dev/mapper/metadata /dev/mapper/data 128 0"
 	dmsetup message pool 0 create_thin 0
-	dmsetup create bench --table "0 $SECTORS thin /dev/mapper/pool 0"
-	dd if=$MASTER of=/dev/mapper/bench bs=4M iflag=direct oflag=direct conv=fsync status=none
+	dmsetup create bench --table "0 $sectors thin /dev/mapper/pool 0"
+	((sectors > 512 * MIB)) || dd if=$MASTER of=$VOLUME bs=4M count=$((sectors * 512)) \
+		iflag=direct,count_bytes oflag=direct conv=fsync status=none
 }
 
 thin_snapshot() {
-	dmsetup suspend bench
-	dmsetup message pool 0 create_snap "$1" 0
-	dmsetup resume bench
+	suspended dmsetup message pool 0 create_snap "$1" 0
 }
 
 thin_delete() {
 	dmsetup message pool 0 delete "$1"
 }
 
+thin_open() {
+	dmsetup create "${SHADOW##*/}" --readonly --table "0 $sectors thin /dev/mapper/pool $1"
+}
+
+# Data and metadata, less what the volume itself has mapped.
+thin_used() {
+	local pool volume
+
+	read -ra pool < <(dmsetup status pool)
+	read -ra volume < <(dmsetup status bench)
+	echo $((${pool[4]%/*} * 8 + ${pool[5]%/*} * 128 - volume[3]))
+}
+
+tell() {
+	drive message bench "$@" >/dev/null
+}
+
+# status KEY
+status() {
+	[[ $(dmsetup status bench) =~ \ $1=([^ ]*) ]]
+	echo "${BASH_REMATCH[1]}"
+}
+
 thresher_create() {
 	wipe $POOL
-	dmsetup create bench --table "0 $SECTORS thresher $MASTER $POOL 8 $# $*"
+	dmsetup create bench --table "0 $sectors thresher $MASTER $POOL $chunk 2 mode $stack"
 }
 
+# Further words go into the message.
 thresher_snapshot() {
-	dmsetup message bench 0 snapshot name "s$1" >/dev/null
+	tell snapshot "${@:2}"
 }
 
-# Fails if the snapshot was evicted, which would also look fast.
 thresher_delete() {
-	dmsetup message bench 0 delete "s$1"
-	dmsetup message bench 0 settle
+	tell delete "$1"
+}
+
+thresher_open() {
+	dmsetup create "${SHADOW##*/}" --readonly --table "0 $sectors thresher-shadow $VOLUME $1"
+}
+
+thresher_used() {
+	status used_sectors
+}
+
+# history SNAPSHOTS WRITES SECTORS: for dm-thresher, with random writes after each.
+history() {
+	awk -v snapshots="$1" -v writes="$2" -v size="$3" -v places=$((sectors / $3)) \
+		-v seed=$RANDOM 'BEGIN {
+			srand(seed)
+			for (id = 1; id <= snapshots; id++) {
+				print "message bench snapshot"
+				for (i = 0; i < writes; i++)
+					print "write bench", id, int(rand() * places) * size, size
+			}
+		}' | drive >/dev/null
+}
+
+# rotate SECONDS KEEP [WORD...]: takes snapshots in the background until stop_rotating.
+rotate() {
+	rm -f /run/stop
+	{
+		for ((id = 1; ; id++)); do
+			sleep "$1" &
+			snapshot $id "${@:3}"
+			((id <= $2)) || delete $((id - $2))
+			wait $!
+			[[ ! -e /run/stop ]] || break
+		done
+	} &
+	rotation=$!
+}
+
+stop_rotating() {
+	: >/run/stop
+	wait "$rotation"
 }

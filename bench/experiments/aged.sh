@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# A sequential read of the volume after a long random history, drained: 16 snapshots
+# of 64 MiB, with 1,000 random writes after each.
+# profiles: capped
+
+measure() {
+	local stack id
+
+	for stack in $(stacks linear dm-thin auto); do
+		create "$stack" $((64 * MIB))
+		for ((id = 1; id <= 16; id++)); do
+			snapshot $id
+			prepare random-32 --number_ios=1000
+		done
+		settle
+		job read-sequential
+		record read-sequential "$stack" "$rate"
+	done
+}

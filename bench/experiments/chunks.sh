@@ -1,0 +1,56 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# cow against row by chunk size: 4 KiB random writes, a 50/50 mix, and PostMark on
+# ext4 with 2,000 files and 4,000 transactions. Efficiency is what was written over
+# what it made the pool hold.
+# profiles: capped
+
+postmark_and_unmount() {
+	postmark >/dev/null <<-EOF
+		set location /mnt
+		set number 2000
+		set transactions 4000
+		set read 4096
+		set write 4096
+		set seed $((repeat + 42))
+		run
+	EOF
+	umount /mnt
+}
+
+# The sectors written to the volume so far.
+volume_written() {
+	awk '{ print $7 }' "/sys/dev/block/$(stat -L -c %Hr:%Lr $VOLUME)/stat"
+}
+
+# compare STACK CHUNK_SECTORS
+compare() {
+	local label="$1, $(($2 * 512)) bytes" name start
+
+	for name in $(jobs random-32 mixed); do
+		create "$1" $((256 * MIB)) "$2"
+		snapshot 1
+		job "$name" --offset=128m --runtime=$(((THRESHER_SECONDS + 1) / 2))
+		record "$name" "$label" "$rate" "efficiency=$((written * 2))/$(used)"
+	done
+
+	# Apart from the rest, since it leaves zeroes in the master.
+	create "$1" $((128 * MIB)) "$2"
+	mkfs.ext4 -q -F -b 4096 -E nodiscard,lazy_itable_init=0 $VOLUME
+	mount $VOLUME /mnt
+	snapshot 1
+	start=$(volume_written)
+	timed postmark_and_unmount
+	record postmark "$label" "rate=4000000000/$took" \
+		"efficiency=$(($(volume_written) - start))/$(used)"
+}
+
+measure() {
+	local size stack
+
+	for size in 8 1 16 32 128; do
+		for stack in $(stacks cow row); do
+			compare "$stack" $size
+		done
+	done
+}

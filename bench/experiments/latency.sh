@@ -1,0 +1,72 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# The 99th percentile of first writes at 150 a second beside other work, and what
+# packing costs writes that run flat out.
+# profiles: capped
+
+# 128 MiB that can be packed, against as much of a checkpoint.
+whole_lazy_history() {
+	create "$1"
+	tell set diff_window 1000
+	snapshot 1 lazy
+	overwrite 128m
+	snapshot 2 lazy
+	dd if=$MASTER of=$VOLUME bs=4M count=32 iflag=direct oflag=direct status=none
+	snapshot 3 lazy
+	settle
+}
+
+paced() {
+	job random-1 --iodepth=4 --rate_iops=150 --runtime=$((2 * THRESHER_SECONDS))
+}
+
+# Every other one, which leaves segments part dead.
+delete_slowly() {
+	local id
+
+	for ((id = 2; id < 100; id += 2)); do
+		tell delete $id
+		sleep 0.1
+	done
+}
+
+beside_work() {
+	create "$1"
+	snapshot 1
+	paced
+	record "$1" 'nothing else' "$p99"
+
+	create "$1"
+	rotate 0.5 1000
+	paced
+	stop_rotating
+	record "$1" 'taking snapshots' "$p99"
+
+	create "$1" $((16 * MIB))
+	history 100 4 256
+	snapshot 101
+	settle
+	delete_slowly &
+	paced
+	wait $!
+	record "$1" 'deleting snapshots' "$p99"
+
+	whole_lazy_history "$1"
+	tell set diff_window 0
+	paced
+	record "$1" packing "$p99"
+}
+
+measure() {
+	local stack window
+
+	for stack in $(stacks cow auto); do
+		beside_work "$stack"
+	done
+	for window in 1000 0; do
+		whole_lazy_history cow
+		tell set diff_window $window
+		job random-32 --offset=128m --runtime=$((3 * THRESHER_SECONDS))
+		record 'cow, random-32' "diff_window $window" "$rate" "packed_kib=$(status packed_sectors)/2"
+	done
+}

@@ -1,0 +1,21 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# PostgreSQL on ext4 under pgbench, with a snapshot every 5 s of which 3 are kept.
+# profiles: capped uncapped
+# needs: database
+
+. bench/postgres.sh
+
+measure() {
+	local stack
+
+	for stack in $(stacks linear "${PEERS[@]}" cow auto); do
+		create "$stack"
+		start_database
+		rotate 5 3
+		capped run_pgbench $((6 * THRESHER_SECONDS))
+		stop_rotating
+		stop_database
+		record 'transactions a second' "$stack" "$rate"
+	done
+}

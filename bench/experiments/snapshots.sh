@@ -1,0 +1,38 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# First writes at depth 32 by the number of snapshots, and the time to take one more.
+# profiles: capped uncapped
+
+take_twenty() {
+	printf 'message bench snapshot%.0s\n' {1..20} | drive >/dev/null
+}
+
+measure() {
+	local counts=(8 10 1000) count id
+
+	create linear
+	job random-32
+	record random-32 linear "$rate"
+
+	if [[ $(stacks dm-snapshot) ]]; then
+		for count in 1 8; do
+			create dm-snapshot
+			for ((id = 1; id <= count; id++)); do
+				snapshot $id
+			done
+			job random-32
+			settle
+			record random-32 "dm-snapshot, $count" "$rate" "${cost[@]}"
+		done
+	fi
+
+	[[ $PROFILE != capped ]] || counts+=(10000)
+	for count in 1 "${counts[@]}"; do
+		create cow
+		history $((count - 1)) 1 8
+		snapshot "$count"
+		job random-32
+		stopwatch take_twenty
+		record random-32 "cow, $count" "$rate" "${cost[@]}" "snapshot_ms=$took/20000"
+	done
+}

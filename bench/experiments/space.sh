@@ -1,0 +1,20 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
+# Pool space for 8 snapshots of 512 MiB, with 8 MiB written after each.
+# profiles: uncapped
+
+measure() {
+	local name stack id
+
+	for name in $(jobs random-32 sequential); do
+		for stack in $(stacks "${PEERS[@]}" cow); do
+			create "$stack"
+			for ((id = 1; id <= 8; id++)); do
+				snapshot $id
+				prepare "$name" --io_size=8m --runtime=0 --offset=$((id * 8))m
+			done
+			settle
+			record "$name" "$stack" "mib=$(used)/$MIB"
+		done
+	done
+}

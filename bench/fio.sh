@@ -1,0 +1,70 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# shellcheck shell=bash
+# The jobs. The first four are not time_based, so no block is written twice.
+
+declare -rA JOBS=(
+	[random-32]='--rw=randwrite --iodepth=32'
+	[random-1]='--rw=randwrite'
+	[random-fsync]='--rw=randwrite --fsync=1'
+	[sequential]='--rw=write --bs=1m --iodepth=4'
+	[rewrite]='--rw=randwrite --iodepth=32 --size=16m --time_based'
+	[mixed]='--rw=randrw --iodepth=32'
+	[read-random]='--rw=randread --iodepth=32 --time_based'
+	[read-sequential]='--rw=read --bs=1m --iodepth=4 --time_based'
+	[read-whole]='--rw=read --bs=1m --iodepth=4 --runtime=0'
+)
+
+# Print the KiB moved and the flushes so far, of both disks together.
+counters() {
+	awk '{ kib += ($3 + $7) / 2; flushes += $16 } END { printf "%.0f %.0f\n", kib, flushes }' \
+		"/sys/block/${MASTER##*/}/stat" "/sys/block/${POOL##*/}/stat"
+}
+
+# moved_since KIB: by the counters.
+moved_since() {
+	local now
+
+	read -r now _ < <(counters)
+	echo $((now - $1))
+}
+
+# run_fio ARG...: sums up its jobs, and leaves the words for record() in $rate,
+# $cost and $p99, what was written in $written, and the counter before in $before.
+# shellcheck disable=SC2034 # for the experiments
+run_fio() {
+	local flushes after flushed kib milliseconds writes latency
+
+	read -r before flushes < <(counters)
+	fio --output-format=terse --eta=never --output=/run/fio --thread --direct=1 \
+		--ioengine=libaio --percentile_list=99 --randseed=$RANDOM "$@"
+	read -r after flushed < <(counters)
+	read -r kib written milliseconds writes latency < <(awk -F ';' '$1 == 3 {
+			if ($5) exit 1
+			kib += $6 + $47; written += $47; time += $9 > $50 ? $9 : $50
+			writes += $49 * $50 / 1000; sub(/.*=/, "", $59); latency = $59
+		} END { printf "%.0f %.0f %.0f %.0f %d\n", kib, written, time, writes, latency }' /run/fio)
+
+	rate=rate=$((kib * 1000))/$((milliseconds * 1024))
+	p99=p99_ms=$latency/1000
+	cost=("bytes_per_byte=$((after - before))/$kib")
+	((writes == 0)) || cost+=("flushes_per_write=$((flushed - flushes))/$writes")
+}
+
+# prepare JOB [FIO_OPTION...]: on the volume, unless an option names another file.
+prepare() {
+	local options
+
+	read -ra options <<<"${JOBS[$1]}"
+	[[ $* == *--filename* ]] || options+=("--filename=$VOLUME")
+	run_fio --name="$1" --bs=4k --runtime="$THRESHER_SECONDS" "${options[@]}" "${@:2}"
+}
+
+# job JOB [FIO_OPTION...]: the same, under the profile's cap.
+job() {
+	capped prepare "$@"
+}
+
+# overwrite SIZE: the start of the volume.
+overwrite() {
+	prepare sequential --size="$1" --runtime=0 --refill_buffers
+}
