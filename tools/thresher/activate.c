@@ -79,10 +79,10 @@ static int missing_master(const char *name, const struct record *record)
 
 static int missing_member(const char *name, const struct member *member)
 {
-	return advise(fail(STATUS_MISSING, "cannot find a pool device of %s: it is not at %s, nor at any one other place",
-			   name, member->spec),
-		      "Connect it. If the pool is lost, 'thresher remove --force %s' frees the master.",
-		      name);
+	return advise(fail(STATUS_MISSING, "cannot find a pool device of %s, last known as %s", name,
+			   member->spec),
+		      "Connect it, or correct its name in %s. If the pool is lost, 'thresher remove --force %s' frees the master.",
+		      FILE_PATH(FILE_RECORD, name), name);
 }
 
 /* Only the kernel knows whether the pool still needs a device that is missing. */
@@ -137,6 +137,27 @@ static int load_found(const char *name, struct search *search, const struct volu
 	return r;
 }
 
+/* A pool that was out of reach when it was abandoned still lists snapshots, now wrong. */
+static int drop_abandoned(const char *name, u64 time)
+{
+	struct volume volume;
+	size_t i;
+	int r = volume_open(name, &volume) ?: volume_list(&volume);
+
+	for (i = 0; !r && i < volume.count; i++) {
+		const struct snapshot *snapshot = &volume.snapshots[i];
+
+		if (snapshot->time > (s64)time)
+			continue;
+		r = mapper_message(&volume.state, NULL, "release %llu", snapshot->id) ?:
+		    mapper_message(&volume.state, NULL, "delete %llu", snapshot->id);
+		if (r)
+			r = mapper_fail(r, "cannot delete the abandoned %s@%s", name, snapshot->label);
+	}
+	volume_close(&volume);
+	return r ?: record_abandonment(name, 0);
+}
+
 static int bring_up(const struct args *args, const char *name, const struct volume *active)
 {
 	const char *master = arg(args, "master"), *wait = arg(args, "wait") ?: "0";
@@ -159,6 +180,8 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 	wait_for_devices(&search, seconds);
 	search.layout.accept_changed_master = arg(args, "accept-changed-master");
 	r = load_found(name, &search, active);
+	if (!r && search.record.abandoned)
+		r = drop_abandoned(name, search.record.abandoned);
 	if (r || !master)
 		return r;
 	r = record_layout(name, &search.layout, true);

@@ -34,7 +34,7 @@ const char rotation_template[] =
 	"# With no, rotation only expires: for a volume that receives its snapshots.\n"
 	"#take = yes\n";
 
-enum type { COUNT, SWITCH, DURATION, PERIOD, HOOK, TEXT, UUID, CHUNK, MODE };
+enum type { COUNT, NUMBER, SWITCH, DURATION, PERIOD, HOOK, TEXT, UUID, CHUNK, MODE };
 
 struct key {
 	const char *name;
@@ -63,6 +63,8 @@ static const char *convert(const struct key *key, char *text)
 	case COUNT:
 		return parse_number(text, number) && *number <= MAX_COUNT ? NULL :
 		       "a whole number from 0 to 1000000";
+	case NUMBER:
+		return parse_number(text, number) ? NULL : "a whole number";
 	case SWITCH:
 		return parse_bool(text, key->value) ? NULL : "yes or no";
 	case DURATION:
@@ -189,6 +191,7 @@ bool record_parse(FILE *input, struct record *record, struct keyfile_error *erro
 		{ "chunk_size", CHUNK, &record->chunk },
 		{ "mode", MODE, record->mode },
 		{ "master_uuid", TEXT, record->master_uuid },
+		{ "abandoned", NUMBER, &record->abandoned },
 		{}
 	};
 	struct record_reader reader = { record, keys };
@@ -216,6 +219,8 @@ void record_print(FILE *output, const struct record *record)
 	fprintf(output, "uuid = %s\n", UUID_TEXT(record->uuid));
 	fprintf(output, "chunk_size = %s\n", SIZE_TEXT(record->chunk));
 	fprintf(output, "mode = %s\n", record->mode);
+	if (record->abandoned)
+		fprintf(output, "abandoned = %llu\n", record->abandoned);
 	for (i = 0; i < record->count; i++) {
 		const struct member *member = &record->members[i];
 

@@ -29,6 +29,7 @@ struct record {
 	u8 uuid[UUID_SIZE];		/* of the pool */
 	u64 chunk;			/* in bytes */
 	char mode[8];
+	u64 abandoned;			/* when, until the pool is known to have heard of it */
 	struct member members[MAX_MEMBERS];
 	unsigned int count;
 };

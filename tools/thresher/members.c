@@ -271,6 +271,18 @@ int record_refresh(const struct volume *volume)
 	return record_save(volume->name, &now);
 }
 
+int record_abandonment(const char *name, u64 time)
+{
+	struct record record;
+	int r;
+
+	if (!file_exists(FILE_RECORD, name))
+		return 0;
+	r = record_load(name, &record);
+	record.abandoned = time;
+	return r ?: record_save(name, &record);
+}
+
 struct search {
 	const struct record *record;
 	const struct member *member;	/* NULL for the master */
@@ -290,17 +302,21 @@ static bool matches(const struct search *search, dev_t dev)
 	       (search->member->index == NO_INDEX || search->member->index == label.index);
 }
 
-/* Not a path of a multipath device or a leg of a mirror, and not a volume or a shadow. */
+/* A match that is not a path of a multipath device, a leg of a mirror, a volume or a shadow. */
 static bool is_candidate(const struct search *search, dev_t dev)
 {
 	dev_t holder = device_holder(dev);
 	char name[MAPPER_NAME_SIZE];
+	struct content content;
 	struct mapping mapping;
 
 	if (holder && holder != search->own)
 		return false;
-	return !device_attribute(dev, "dm/name", name, sizeof(name)) ||
-	       (!mapper_table(name, &mapping) && !starts_with(mapping.target, VOLUME_TARGET));
+	if (device_attribute(dev, "dm/name", name, sizeof(name)) &&
+	    (mapper_table(name, &mapping) || starts_with(mapping.target, VOLUME_TARGET)))
+		return false;
+	return matches(search, dev) && device_content(dev, &content) &&
+	       !strstr(content.type, "_raid_member");
 }
 
 /* Of two that match, one is a copy, and there is no telling which. */
@@ -310,7 +326,7 @@ static dev_t find_only(const struct search *search)
 	dev_t *devs = device_list(&count), only = 0;
 
 	for (i = 0; i < count; i++) {
-		if (is_candidate(search, devs[i]) && matches(search, devs[i])) {
+		if (is_candidate(search, devs[i])) {
 			only = devs[i];
 			found++;
 		}
@@ -329,6 +345,12 @@ dev_t find_master(const struct record *record, dev_t own)
 	return find_only(&search);
 }
 
+static bool name_is_stable(const char *spec)
+{
+	return starts_with(spec, "/dev/disk/by-id/") || starts_with(spec, MAPPER_FOLDER) ||
+	       starts_with(spec, "PARTUUID=");
+}
+
 dev_t find_member(const struct record *record, const struct member *member, dev_t own)
 {
 	const struct search search = { record, member, own };
@@ -336,7 +358,8 @@ dev_t find_member(const struct record *record, const struct member *member, dev_
 
 	if (dev && matches(&search, dev))
 		return dev;
-	return member->index == NO_INDEX ? 0 : find_only(&search);
+	/* While a stable name is missing, what a search finds may be a part of its device. */
+	return member->index == NO_INDEX || name_is_stable(member->spec) ? 0 : find_only(&search);
 }
 
 static void describe_stand_in(struct mapping *mapping, const char *name, unsigned int number)

@@ -23,6 +23,9 @@ int record_layout(const char *name, const struct layout *layout, bool existing);
 /* Follows a change of the master's UUID. Needs LOCK_TABLE. */
 int record_refresh(const struct volume *volume);
 
+/* Needs LOCK_TABLE. Does nothing for a volume without a record. */
+int record_abandonment(const char *name, u64 time);
+
 /* These print nothing, and return 0 for a device that is not there. @own may be 0. */
 dev_t find_master(const struct record *record, dev_t own);
 dev_t find_member(const struct record *record, const struct member *member, dev_t own);

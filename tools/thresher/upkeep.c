@@ -6,6 +6,7 @@
 #include <time.h>
 
 #include "commands.h"
+#include "members.h"
 #include "notes.h"
 #include "upkeep.h"
 #include "wait.h"
@@ -111,25 +112,33 @@ const struct command scrub_command = {
 	1, 1, FLAGS({ "background", 'B', NULL, "start it, and do not wait" }), scrub,
 };
 
+static int abandon_locked(const struct args *args, struct volume *volume)
+{
+	const char *name = volume->name;
+	int r;
+
+	if (!status_is(volume, "state", "pool_failed"))
+		return advise(fail(STATUS_FAILED, "the pool of %s has not failed", name),
+			      "To be rid of snapshots, use 'thresher delete' or 'thresher remove'.");
+	r = confirm(args, "Give up all snapshots of %s, so that it takes writes again?", name) ?:
+	    record_abandonment(name, time(NULL));
+	if (r)
+		return r;
+	r = mapper_message(&volume->state, NULL, "abandon");
+	if (r) {
+		r = mapper_fail(r, "cannot abandon the pool of %s", name);
+		record_abandonment(name, 0);
+		return r;
+	}
+	printf("%s takes writes again, without snapshots.\n", name);
+	printf("Once the pool works, run 'thresher activate --reload %s'. If it is lost, run 'thresher remove --force %s' before the next boot.\n",
+	       name, name);
+	return 0;
+}
+
 static int abandon(const struct args *args)
 {
-	struct volume volume;
-	int r = volume_open(args->operands[0], &volume);
-
-	if (r)
-		return r;
-	if (!status_is(&volume, "state", "pool_failed"))
-		return advise(fail(STATUS_FAILED, "the pool of %s has not failed", volume.name),
-			      "To be rid of snapshots, use 'thresher delete' or 'thresher remove'.");
-	r = confirm(args, "Give up all snapshots of %s, so that it takes writes again?", volume.name);
-	if (r)
-		return r;
-	r = mapper_message(&volume.state, NULL, "abandon");
-	if (r)
-		return mapper_fail(r, "cannot abandon the pool of %s", volume.name);
-	printf("%s takes writes again, without snapshots. Once the pool works, run 'thresher activate --reload %s'; if it is lost, 'thresher remove --force %s'.\n",
-	       volume.name, volume.name, volume.name);
-	return 0;
+	return with_table_locked(args, abandon_locked);
 }
 
 const struct command abandon_command = {
