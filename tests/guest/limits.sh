@@ -73,6 +73,10 @@ test_settings_have_ranges() {
 		low_water 0 100
 		full_timeout 0 86400
 		cache_size 128 $((1 << 28))
+		diff_window 0 $((1 << 32))
+		checkpoint_every 1 $((1 << 32))
+		checkpoint_rank 1 8
+		cold_after 0 $((1 << 32))
 	EOF
 	assert_refused "to $((1 << 32))" tell set row_limit $(((1 << 32) + 1))
 }

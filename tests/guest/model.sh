@@ -6,14 +6,15 @@
 
 . tests/guest/fixture.sh
 
-# run_model STEPS MASTER POOL [OPTION...]
+# run_model STEPS MASTER POOL [OPTION...]. POOL is one word, of one disk or three.
 run_model() {
-	local seed steps
+	local seed steps disks
 
 	seed=$(seed)
 	steps=$(scaled "$1")
+	read -ra disks <<<"$3"
 	echo "$3" >>pools
-	if ! model -s "$seed" -n "$steps" "${@:4}" "$2" "$3" >log 2>error; then
+	if ! model -s "$seed" -n "$steps" "${@:4}" "$2" "${disks[@]}" >log 2>error; then
 		tail -n 25 log
 		dmsetup status
 		fail "model -s $seed -n $steps ${*:4}: $(<error)"
@@ -51,6 +52,18 @@ test_4k_sectors() {
 
 test_4k_sectors_in_the_pool_alone() {
 	run_model 60 "$(make_disk 2M)" "$(make_disk 256M 4096)"
+}
+
+test_lazy_snapshots() {
+	run_model 150 "$(make_disk 2M)" "$(make_disk 256M)" -l
+}
+
+test_tiers_and_evacuation() {
+	run_model 120 "$(make_disk 2M)" "$(make_disk 128M) $(make_disk 128M) $(make_disk 128M)" -l
+}
+
+test_full_tiers() {
+	run_model 120 "$(make_disk 2M)" "$(make_disk 8M) $(make_disk 8M) $(make_disk 8M)" -l -f evict
 }
 
 test_full_pool_evicts() {

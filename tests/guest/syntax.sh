@@ -92,6 +92,10 @@ test_messages() {
 		invalid sector|changes daily daily -1
 		invalid id|list x
 		usage: drain|drain now
+		usage: evacuate|evacuate
+		repeated|snapshot lazy rank 2
+		invalid rank|rank daily 0
+		cold_ranks|set cold_ranks 1,9
 		has not failed|abandon
 		unknown setting|set speed 1
 		must be one of|set on_full panic

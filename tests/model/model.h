@@ -17,6 +17,7 @@
 #define STEP_REQUESTS	24
 #define MAX_SNAPSHOTS	10
 #define MAX_SHADOWS	3
+#define COLD		2
 #define NEVER		(~0ULL)
 
 /* In an overlay: the snapshot shows through. */
@@ -64,7 +65,8 @@ struct device {
 
 struct model {
 	/* Fixed after the start. */
-	const char *master_path, *pool_path;
+	const char *master_path;
+	const char *devices[COLD + 1];	/* of the pool: only the first, or all */
 	const char *on_full;		/* NULL unless the pool is meant to fill */
 	int master;
 	__u64 capacity;			/* of the master */
@@ -78,6 +80,9 @@ struct model {
 	bool drained;			/* and only in cow mode since */
 	unsigned int restores;		/* since the last drain */
 	__u64 last_id, evicted;
+	const char *left_out;		/* of the table, after its evacuation */
+	bool lazy;			/* most snapshots are */
+	__u64 most_packed, most_cold, evacuations;
 
 	pthread_mutex_t lock;		/* guards the rest, and what snapshots contain */
 	__u32 *content;

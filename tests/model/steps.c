@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /* What the main thread does while the workers run, or between their bursts. */
+#include <fcntl.h>
+
 #include "model.h"
 
 /* The module's limit on restores that are pending at once. */
@@ -182,8 +184,10 @@ static void take_snapshot(struct snapshot *slot)
 	unsigned int rank = below(2) ? 1 + below(3) : 1 + below(8);
 	int error;
 
+	if (below(8) < (model.lazy ? 7 : 1))
+		rank = 0;
 	begin_snapshot(slot);
-	error = dm_message(VOLUME, "snapshot rank %u", rank);
+	error = dm_message(VOLUME, rank ? "snapshot rank %u" : "snapshot lazy", rank);
 	if (!lacks_space(error))
 		must(error, "snapshot");
 	slot->rank = rank;
@@ -193,9 +197,9 @@ static void take_snapshot(struct snapshot *slot)
 
 static void load_table(__u64 sectors)
 {
-	must(dm_activate(VOLUME, true, sectors, "thresher", "%s %s %u 2 mode %s",
-			 model.master_path, model.pool_path, model.chunk, model.mode),
-	     "loading the volume's table");
+	must(load_volume_table(VOLUME, sectors, model.master_path, model.devices, model.left_out,
+			       model.chunk, model.mode), "loading the volume's table");
+	model.left_out = NULL;
 	model.drained &= !strcmp(model.mode, "cow");
 	printf("  %llu sectors, mode %s\n", sectors, model.mode);
 }
@@ -342,6 +346,54 @@ static void step_set(void)
 	must(dm_message(VOLUME, "set cache_size %llu", cache), "set cache_size");
 }
 
+static void step_set_packing(void)
+{
+	static const char *const ranks[] = { "none", "0", "0-1", "2-8", "0-8" };
+	const char *cold_ranks = ranks[below(COUNT(ranks))];
+	__u64 window = below(3), every = 2 + below(8);
+
+	printf("  diff_window %llu, checkpoint_every %llu, cold_ranks %s\n", window, every,
+	       cold_ranks);
+	release_workers();
+	must(dm_message(VOLUME, "set diff_window %llu", window), "set diff_window");
+	must(dm_message(VOLUME, "set checkpoint_every %llu", every), "set checkpoint_every");
+	must(dm_message(VOLUME, "set checkpoint_rank %llu", 1 + below(3)), "set checkpoint_rank");
+	must(dm_message(VOLUME, "set cold_ranks %s", cold_ranks), "set cold_ranks");
+	must(dm_message(VOLUME, "set cold_after %llu", below(3)), "set cold_after");
+}
+
+/* verify_list() sees to it that nothing is flagged. */
+static void step_scrub(void)
+{
+	release_workers();
+	must(dm_message(VOLUME, "scrub"), "scrub");
+}
+
+/* Nothing may be needed from the device afterwards, so it comes back blank. */
+static void step_evacuate(void)
+{
+	const char *path = model.devices[below(COUNT(model.devices))];
+	int error, fd;
+
+	release_workers();
+	if (!model.devices[COLD])
+		return;
+	error = dm_message(VOLUME, "evacuate %s", path);
+	printf("  %s: %s\n", path, strerror(-error));
+	if (lacks_space(error))
+		return;
+	must(error, "evacuate");
+	model.evacuations++;
+	model.left_out = path;
+	load_table(model.volume.sectors);
+
+	fd = open_disk(path, true);
+	must(fallocate(fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, 0,
+		       disk_sectors(fd) * SECTOR_SIZE) ? -errno : 0, "wiping a device");
+	close(fd);
+	load_table(model.volume.sectors);
+}
+
 static void step_drain(void)
 {
 	const char *verb = below(2) ? "drain" : "settle";
@@ -411,6 +463,7 @@ static void step_usage(void)
 {
 	struct snapshot *one = any_snapshot(), *other = any_snapshot();
 	__u64 live, usage;
+	bool packed;
 
 	if (one == other || may_evict())
 		return;
@@ -418,12 +471,15 @@ static void step_usage(void)
 	make_deletable(other);
 	drain("settle");
 	live = status("live_sectors");
+	packed = status("packed_sectors");
 	must(dm_message(VOLUME, "usage %llu %llu", one->id, other->id), "usage");
 	usage = field_number(dm_reply, "sectors");
 	delete_snapshot(one);
 	delete_snapshot(other);
 	drain("settle");
-	if (live - usage != status("live_sectors"))
+	/* Packed slots are rounded, and a rebase may free more. */
+	if (packed ? status("live_sectors") > live - usage + 1 :
+		     status("live_sectors") != live - usage)
 		die("usage was %llu of %llu live sectors; now %s", usage, live, dm_status(VOLUME));
 }
 
@@ -445,6 +501,9 @@ static const struct step {
 	{ "suspend",	 5, .run = step_suspend },
 	{ "reload",	 8, .run = step_reload },
 	{ "set",	 6, .run = step_set },
+	{ "packing",	 4, .run = step_set_packing },
+	{ "scrub",	 2, .run = step_scrub },
+	{ "evacuate",	 3, .run = step_evacuate },
 	{ "drain",	 3, .run = step_drain },
 	{ "reactivate",	 4, .run = step_reactivate },
 	{ "restore",	 5, .run = step_restore },
@@ -479,6 +538,8 @@ void take_step(void)
 	}
 	wait_for_workers();
 	verify_list();
+	model.most_packed = MAX(model.most_packed, status("packed_sectors"));
+	model.most_cold = MAX(model.most_cold, status("cold_used_sectors"));
 
 	snapshot = any_snapshot();
 	if (model.refused != refused && snapshot) {

@@ -16,9 +16,9 @@
  *   remove NAME
  *   starve NTH COMMAND			as "try", while that allocation fails; it prints
  *					"spared" if COMMAND makes fewer
- *   sparse DEVICE ROUND		random data, in which each round changes
+ *   sparse DEVICE ROUND [moving]	random data, in which each round changes
  *					64 bytes of every 4 KiB
- *   check-sparse DEVICE ROUND
+ *   check-sparse DEVICE ROUND [moving]
  *   blocks DEVICE			the number and kind of each written block
  *   locate DEVICE STAMP SECTOR		where that stamped sector is, in bytes
  *   flip DEVICE BYTE			changes one bit
@@ -184,12 +184,12 @@ static int do_remove(char **word)
 
 static int do_sparse(char **word)
 {
-	return sparse_write(device(word[0], true), parse_number(word[1]));
+	return sparse_write(device(word[0], true), parse_number(word[1]), word[2]);
 }
 
 static int do_check_sparse(char **word)
 {
-	return sparse_check(device(word[0], false), parse_number(word[1]));
+	return sparse_check(device(word[0], false), parse_number(word[1]), word[2]);
 }
 
 static int do_blocks(char **word)

@@ -36,6 +36,30 @@ static const char *next_line(const char *line)
 	return *line ? line + 1 : line;
 }
 
+int load_volume_table(const char *volume, __u64 sectors, const char *master,
+		      const char *const *devices, const char *left_out, unsigned int chunk,
+		      const char *mode)
+{
+	static const char *const words[] = { "", "pool_dev", "cold_dev" };
+	unsigned int count = 2, used = 0;
+	const char *first = NULL;
+	char further[256] = "";
+
+	for (unsigned int i = 0; i < COUNT(words); i++) {
+		if (!devices[i] || devices[i] == left_out)
+			continue;
+		if (!first) {
+			first = devices[i];
+			continue;
+		}
+		used += snprintf(further + used, sizeof(further) - used, " %s %.64s", words[i],
+				 devices[i]);
+		count += 2;
+	}
+	return dm_activate(volume, true, sectors, "thresher", "%s %s %u %u mode %s%s", master,
+			   first, chunk, count, mode, further);
+}
+
 bool master_is_complete(const char *volume)
 {
 	return !strncmp(field(dm_status(volume), "master"), "complete", strlen("complete"));
@@ -57,7 +81,6 @@ unsigned int list_snapshots(const char *volume, struct listed *list, unsigned in
 				.held = has_flag(line, "held"),
 				.open = has_flag(line, "open"),
 				.overlay = has_flag(line, "overlay"),
-				.checkpoint = has_flag(line, "checkpoint"),
 				.damaged = has_flag(line, "damaged"),
 			};
 		}

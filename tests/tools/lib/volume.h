@@ -9,11 +9,15 @@ struct listed {
 	__u64 id;
 	__u64 sectors;
 	unsigned int rank;
-	bool held, open, overlay, checkpoint, damaged;
+	bool held, open, overlay, damaged;
 };
 
 /* The number after "@key=" in the first line of @text. */
 __u64 field_number(const char *text, const char *key);
+/* @devices: two fast ones and a cold one. Any may be NULL, and one may be @left_out. */
+int load_volume_table(const char *volume, __u64 sectors, const char *master,
+		      const char *const *devices, const char *left_out, unsigned int chunk,
+		      const char *mode);
 bool master_is_complete(const char *volume);
 /* Returns how many snapshots there are, which must be at most @room. */
 unsigned int list_snapshots(const char *volume, struct listed *list, unsigned int room);
