@@ -3,16 +3,18 @@
 
 top := ../..
 include $(top)/tools/shim/shim.mk
+include $(top)/tools/check/check.mk
 
 BUILD ?= $(top)/build
 PKG_CONFIG ?= pkg-config
 CFLAGS ?= -O2 -g
 
 version := $(shell sed -n 's/^PACKAGE_VERSION="\(.*\)"/\1/p' $(top)/dkms.conf)
-libraries := devmapper blkid mount smartcols json-c inih libzstd libxxhash
+libraries := devmapper blkid mount smartcols json-c inih libzstd libxxhash liblz4
 sources := $(wildcard *.c)
-objects := $(sources:%.c=$(BUILD)/thresher/%.o)
-flags := $(shim-cflags) -Wall -Wextra -Wno-unused-parameter -Wno-sign-compare \
+offline := $(thresher-core) $(shim-sources) $(check-sources)
+objects := $(sources:%.c=$(BUILD)/thresher/%.o) $(offline:%.c=$(BUILD)/thresher/offline/%.o)
+flags := $(shim-cflags) $(check-cflags) -Wall -Wextra -Wno-unused-parameter -Wno-sign-compare \
 	-Wno-missing-field-initializers
 
 # Renamed into place, since a guest may be running the old one.
@@ -22,6 +24,10 @@ $(BUILD)/bin/thresher: $(objects)
 	mv $@.new $@
 
 $(BUILD)/thresher/%.o: %.c Makefile | libraries
+	@mkdir -p $(@D)
+	$(CC) $(flags) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
+
+$(BUILD)/thresher/offline/%.o: $(top)/%.c Makefile | libraries
 	@mkdir -p $(@D)
 	$(CC) $(flags) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
 

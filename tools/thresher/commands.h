@@ -8,6 +8,7 @@
 extern const struct command abandon_command;
 extern const struct command activate_command;
 extern const struct command changes_command;
+extern const struct command check_command;
 extern const struct command close_command;
 extern const struct command create_command;
 extern const struct command deactivate_command;

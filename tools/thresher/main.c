@@ -36,6 +36,7 @@ static const struct group {
 			     &mark_sent_command) },
 	{ "Upkeep", COMMANDS(&scrub_command, &drain_command, &settle_command, &evacuate_command,
 			     &abandon_command) },
+	{ "Pools that are not in use", COMMANDS(&check_command) },
 	{ NULL, COMMANDS(&udev_command) },
 };
 

@@ -1,0 +1,69 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The inside of thr_check(). One walk of the tree notes what is there, and each
+ * audit then holds its part of that against the rest, under pool->lock.
+ */
+#ifndef THRESHER_CHECK_AUDIT_H
+#define THRESHER_CHECK_AUDIT_H
+
+#include "check.h"
+#include "walk.h"
+
+struct audited_segment {
+	u64 id;
+	struct thr_mask needed;	/* by a snapshot, or as an overlay's chunk */
+	struct thr_mask found;	/* in the index or in an overlay */
+	u64 digest;		/* of the needed entries, less those found */
+};
+
+struct audit {
+	struct thr_walk walk;
+	struct thr_pool *pool;
+	struct thr_check *check;
+	bool tree_is_whole;
+
+	struct thr_blocks recorded;	/* as in use */
+	struct thr_blocks owned;	/* by something */
+	struct thr_blocks full;		/* here a bit is a zone */
+	u64 nodes;
+	u64 records[THR_KEY_TYPES];
+	u64 expected[THR_KEY_TYPES];
+
+	ARRAY_OF(struct thr_snapshot) snapshots;
+	ARRAY_OF(struct audited_segment) segments;
+	ARRAY_OF(u64) deleted;
+	ARRAY_OF(u64) overlays;		/* that have an owner, or are garbage */
+	ARRAY_OF(u64) runs;		/* the same */
+};
+
+#define fault(owner, ...) ({				\
+	struct audit *faulty_ = (owner);		\
+							\
+	faulty_->check->faults++;			\
+	thr_log(faulty_->pool->config.name, __VA_ARGS__); \
+})
+
+/* Counts an error of the core, which has logged its cause. Returns whether @r is one. */
+bool audit_failed(struct audit *audit, int r);
+/* For a record that follows from another: it must be there, and no more of its type. */
+void audit_expect(struct audit *audit, struct thr_key key);
+void audit_count(struct audit *audit, const char *what, u64 recorded, u64 found);
+
+/* audit-space.c */
+void audit_mask(struct audit *audit, const struct thr_record *record);
+void audit_own(struct audit *audit, u64 address, u64 blocks, const char *owner);
+void audit_space(struct audit *audit);
+
+/* audit-segments.c */
+void audit_segments(struct audit *audit);
+/* Notes that the index or an overlay has an entry. Returns whether its slot is needed. */
+bool audit_reference(struct audit *audit, const struct thr_entry *entry);
+void audit_unreferenced(struct audit *audit);
+void audit_data(struct audit *audit);
+/* The newest snapshot that reads an entry, or 0. */
+u64 audit_reader(struct audit *audit, const struct thr_entry *entry);
+
+/* audit-index.c */
+void audit_index(struct audit *audit);
+
+#endif

@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Arrays and sets of blocks, outside the shim's accounts of the core's memory. */
+
+#include "sets.h"
+
+static void *must_have(void *memory)
+{
+	if (memory)
+		return memory;
+	thr_log("thresher", "out of memory");
+	exit(EXIT_FAILURE);
+}
+
+void *thr_zalloc(size_t size)
+{
+	return must_have(calloc(1, size ?: 1));
+}
+
+void *thr_grow(void *array, size_t count, size_t size)
+{
+	/* It doubles, so it can be full only when the count is a power of two. */
+	if (!(count & (count - 1)))
+		array = must_have(reallocarray(array, count ? 2 * count : 1, size));
+	memset(array + count * size, 0, size);
+	return array;
+}
+
+size_t thr_bisect(const void *array, size_t count, size_t size, const void *key,
+		  int (*compare)(const void *key, const void *element))
+{
+	size_t before = 0;
+
+	while (count) {
+		size_t half = count / 2;
+
+		if (compare(key, array + (before + half) * size) > 0) {
+			before += half + 1;
+			count -= half + 1;
+		} else {
+			count = half;
+		}
+	}
+	return before;
+}
+
+int thr_by_number(const void *one, const void *other)
+{
+	return thr_order(*(const u64 *)one, *(const u64 *)other);
+}
+
+int thr_by_segment(const void *one, const void *other)
+{
+	u64 a = *(const u64 *)one, b = *(const u64 *)other;
+
+	return thr_order(thr_segment_region(a), thr_segment_region(b)) ?: thr_order(a, b);
+}
+
+static struct thr_blocks_zone *find_zone(const struct thr_blocks *set, u64 number)
+{
+	struct thr_blocks_zone *zone = thr_blocks_zone(set->zones.rb_node);
+
+	while (zone && zone->number != number)
+		zone = thr_blocks_zone(number < zone->number ? zone->node.rb_left :
+							       zone->node.rb_right);
+	return zone;
+}
+
+static bool zone_less(struct rb_node *one, const struct rb_node *other)
+{
+	return thr_blocks_zone(one)->number < thr_blocks_zone((struct rb_node *)other)->number;
+}
+
+struct thr_mask thr_blocks_get(const struct thr_blocks *set, u64 number)
+{
+	struct thr_blocks_zone *zone = find_zone(set, number);
+
+	return zone ? zone->mask : (struct thr_mask){};
+}
+
+struct thr_mask *thr_blocks_edit(struct thr_blocks *set, u64 number)
+{
+	struct thr_blocks_zone *zone = find_zone(set, number);
+
+	if (!zone) {
+		zone = thr_zalloc(sizeof(*zone));
+		zone->number = number;
+		rb_add(&zone->node, &set->zones, zone_less);
+	}
+	return &zone->mask;
+}
+
+bool thr_blocks_any(const struct thr_blocks *set, u64 address, unsigned int blocks)
+{
+	struct thr_blocks_zone *zone = find_zone(set, address >> THR_ZONE_SHIFT);
+	unsigned int first = address % THR_ZONE_BLOCKS;
+
+	return zone && find_next_bit(zone->mask.bits, first + blocks, first) < first + blocks;
+}
+
+void thr_blocks_add(struct thr_blocks *set, u64 address, unsigned int blocks)
+{
+	if (blocks)
+		bitmap_set(thr_blocks_edit(set, address >> THR_ZONE_SHIFT)->bits,
+			   address % THR_ZONE_BLOCKS, blocks);
+}
+
+void thr_blocks_empty(struct thr_blocks *set)
+{
+	while (set->zones.rb_node) {
+		struct thr_blocks_zone *zone = thr_blocks_zone(set->zones.rb_node);
+
+		rb_erase(&zone->node, &set->zones);
+		free(zone);
+	}
+}

@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * Arrays that grow, and sets of blocks. The program ends if memory runs out.
+ */
+#ifndef THRESHER_CHECK_SETS_H
+#define THRESHER_CHECK_SETS_H
+
+#include "pool.h"
+
+void *thr_zalloc(size_t size);
+void *thr_grow(void *array, size_t count, size_t size);
+/* The position of the first element that does not come before @key. */
+size_t thr_bisect(const void *array, size_t count, size_t size, const void *key,
+		  int (*compare)(const void *key, const void *element));
+
+/* Starts as zeroes; free() its @at. */
+#define ARRAY_OF(type) struct { type *at; size_t count; }
+
+/* Gives a new last element, zeroed. The others may move. */
+#define array_add(array) ({							\
+	typeof(array) *grown_ = &(array);					\
+										\
+	grown_->at = thr_grow(grown_->at, grown_->count, sizeof(*grown_->at));	\
+	&grown_->at[grown_->count++];						\
+})
+
+#define array_for_each(element, array)						\
+	for (typeof(&(array)) all_ = &(array); all_; all_ = NULL)		\
+		for (typeof(all_->at) element = all_->at;			\
+		     all_->count && (element) < all_->at + all_->count; (element)++)
+
+#define array_sort(array, compare) ({						\
+	typeof(array) *sorted_ = &(array);					\
+										\
+	sort(sorted_->at, sorted_->count, sizeof(*sorted_->at), compare, NULL);	\
+})
+
+#define array_bisect(array, key, compare) ({					\
+	typeof(array) *cut_ = &(array);						\
+										\
+	thr_bisect(cut_->at, cut_->count, sizeof(*cut_->at), key, compare);	\
+})
+
+/* Or NULL. */
+#define array_find(array, key, compare) ({					\
+	typeof(array) *found_ = &(array);					\
+										\
+	(typeof(found_->at))thr_find(found_->at, found_->count, sizeof(*found_->at), \
+				     key, compare);				\
+})
+
+static inline void *thr_find(void *array, size_t count, size_t size, const void *key,
+			     int (*compare)(const void *key, const void *element))
+{
+	return count ? bsearch(key, array, count, size, compare) : NULL;
+}
+
+static inline int thr_order(u64 one, u64 other)
+{
+	return (one > other) - (one < other);
+}
+
+/* For elements that start with a u64. */
+int thr_by_number(const void *one, const void *other);
+/* For those that start with a segment's id: in the order of the tree. */
+int thr_by_segment(const void *one, const void *other);
+
+/* A mask for each zone that has one of the blocks. Starts as zeroes. */
+struct thr_blocks {
+	struct rb_root zones;
+};
+
+struct thr_blocks_zone {
+	struct rb_node node;
+	u64 number;
+	struct thr_mask mask;
+};
+
+#define blocks_for_each(zone, set)						\
+	for (struct thr_blocks_zone *zone = thr_blocks_zone(rb_first(&(set)->zones)); \
+	     zone; (zone) = thr_blocks_zone(rb_next(&(zone)->node)))
+
+static inline struct thr_blocks_zone *thr_blocks_zone(struct rb_node *node)
+{
+	return rb_entry_safe(node, struct thr_blocks_zone, node);
+}
+
+struct thr_mask thr_blocks_get(const struct thr_blocks *set, u64 zone);
+struct thr_mask *thr_blocks_edit(struct thr_blocks *set, u64 zone);
+/* These take an extent within one zone. */
+bool thr_blocks_any(const struct thr_blocks *set, u64 address, unsigned int blocks);
+void thr_blocks_add(struct thr_blocks *set, u64 address, unsigned int blocks);
+void thr_blocks_empty(struct thr_blocks *set);
+
+#endif

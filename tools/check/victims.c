@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* From bad chunks to snapshots, in the way of a scrub. */
+
+#include "victims.h"
+
+static void note_bad(struct thr_check *check, const struct thr_entry *entry)
+{
+	struct thr_victims *victims = container_of(check, struct thr_victims, check);
+
+	*array_add(victims->entries) = *entry;
+}
+
+static bool is_torn(struct thr_offline *offline, const struct thr_entry *entry)
+{
+	return thr_segment_region(thr_location_segment(entry->location)) <= THR_MAX_RANK &&
+	       entry->span == offline->pool->counters[THR_LAST_SPAN] &&
+	       array_find(offline->torn, &entry->chunk, thr_by_number);
+}
+
+static int mark(struct thr_pool *pool, struct thr_victims *victims)
+{
+	u64 serial = ++pool->counters[THR_SCRUB_BEGUN];
+	struct thr_snapshot snapshot = {};
+	struct thr_source source;
+	int r = 0;
+
+	pool->counters[THR_SCRUB_ENDED]++;
+	array_for_each(entry, victims->entries) {
+		r = thr_mark_readers(pool, entry) ?:
+		    thr_view_resolve(pool, (struct thr_view){ THR_VOLUME }, entry->chunk, &source);
+		if (r)
+			return r;
+		if (source.location == entry->location)
+			*array_add(victims->chunks) = entry->chunk;
+	}
+	array_sort(victims->chunks, thr_by_number);
+
+	while (!(r = thr_snapshot_next(pool, snapshot.id + 1, &snapshot)))
+		if (snapshot.damaged_in == serial && !(snapshot.flags & THR_SNAPSHOT_HIDDEN))
+			*array_add(victims->snapshots) = snapshot.id;
+	return r == -ENOENT ? 0 : r;
+}
+
+int thr_victims_find(struct thr_offline *offline, struct thr_victims *victims)
+{
+	struct thr_check *check = &victims->check;
+	struct thr_pool *pool = offline->pool;
+	int r;
+
+	check->bad_chunk = note_bad;
+	r = thr_check(pool, check);
+	if (r != -EILSEQ)
+		return r;
+
+	array_sort(offline->torn, thr_by_number);
+	check->bad_chunks = 0;
+	array_for_each(entry, victims->entries)
+		if (!is_torn(offline, entry))
+			victims->entries.at[check->bad_chunks++] = *entry;
+	victims->torn = victims->entries.count - check->bad_chunks;
+	victims->entries.count = check->bad_chunks;
+	if (check->faults || !check->bad_chunks)
+		return check->faults ? r : 0;
+
+	thr_pool_lock_all(pool);
+	r = mark(pool, victims);
+	thr_pool_unlock_all(pool);
+	return r ?: -EILSEQ;
+}
+
+void thr_victims_free(struct thr_victims *victims)
+{
+	free(victims->entries.at);
+	free(victims->snapshots.at);
+	free(victims->chunks.at);
+}
