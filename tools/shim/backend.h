@@ -34,6 +34,8 @@ struct thr_disk_stats {
 struct thr_disk *thr_disk_create(struct thr_backend *backend, unsigned int blocks);
 /* Dirty blocks are lost, as in a crash. */
 void thr_disk_destroy(struct thr_disk *disk);
+/* Writes the dirty blocks, without a flush. */
+void thr_disk_write_back(struct thr_disk *disk);
 const struct thr_disk_stats *thr_disk_stats(struct thr_disk *disk);
 
 enum thr_file_mode {

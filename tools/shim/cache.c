@@ -253,12 +253,17 @@ void thr_buffer_forget(struct thr_disk *disk, u64 block)
 	free(buffer);
 }
 
+void thr_disk_write_back(struct thr_disk *disk)
+{
+	while (!list_empty(&disk->dirty))
+		write_back(list_first_entry(&disk->dirty, struct thr_buffer, dirty));
+}
+
 int thr_buffer_commit(struct thr_disk *disk)
 {
 	int r;
 
-	while (!list_empty(&disk->dirty))
-		write_back(list_first_entry(&disk->dirty, struct thr_buffer, dirty));
+	thr_disk_write_back(disk);
 	r = transfer(disk, THR_FLUSH, 0, 0, NULL) ? -EIO : disk->lost;
 	disk->lost = 0;
 	return r;
