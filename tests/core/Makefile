@@ -1,0 +1,43 @@
+# SPDX-License-Identifier: GPL-2.0-only
+# Tests of the core in user space.
+#
+#   make check     all of them, in a few minutes
+#   make soak      a million crash states; SEED=N picks other histories
+#   make mutants   take each ordering step out of the core, and see a test fail
+
+top := $(abspath ../..)
+SEED ?= 1000001
+
+.DEFAULT_GOAL := all
+include build.mk
+include $(top)/tools/check/check.mk
+
+sim-sources := $(call sources,tests/core/sim) $(check-sources)
+
+.PHONY: all check soak mutants
+all: $(addprefix $(out)/,checked/shim checked/index checked/sim fast/scale fast/sim)
+
+# The sanitizers see a part, and the optimised build does the bulk.
+check: all
+	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
+		'$(out)/checked/sim --seed 500001 --states 4000' \
+		'$(out)/fast/sim --states 100000' './mutate $(top) $(out)'
+
+soak: all
+	@./tally '$(out)/fast/sim --seed $(SEED) --states 1000000' \
+		'$(out)/checked/sim --seed $(SEED)0 --states 30000'
+
+mutants:
+	@./mutate $(top) $(out)
+
+$(eval $(call program,checked,shim,tests/core/shim.c))
+$(eval $(call program,checked,index,tests/core/index.c))
+$(eval $(call program,checked,sim,$(sim-sources)))
+$(eval $(call program,fast,scale,tests/core/scale.c))
+$(eval $(call program,fast,sim,$(sim-sources)))
+
+# The simulator with a changed copy of one source file in place of the original.
+$(out)/mutants/%/sim: $(out)/fast/sim
+	$(CC) $(cflags) -w -include backend.h $(flags-fast) -o $@ $(@D)/*.c \
+		$(call objects,fast,$(sim-sources) \
+			$(filter-out $(notdir $(wildcard $(@D)/*.c)),$(common))) $(shim-libs)

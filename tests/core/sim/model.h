@@ -1,0 +1,62 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/* The plain model: a full copy of the volume for each snapshot. */
+#ifndef THRESHER_SIM_MODEL_H
+#define THRESHER_SIM_MODEL_H
+
+#include "content.h"
+
+#define MODEL_SNAPSHOTS 32
+
+struct model_snapshot {
+	u64 id;
+	unsigned int rank;
+	bool held;
+	char name[THR_NAME_SIZE];
+	struct content *frozen;
+	struct content *overlay;	/* as a writable shadow shows it, or NULL */
+};
+
+enum change_kind {
+	CHANGE_NONE,
+	CHANGE_TAKE,
+	CHANGE_RESTORE,
+	CHANGE_DELETE,
+	CHANGE_RANK,
+	CHANGE_HOLD,
+	CHANGE_RESET,
+};
+
+/* A crash while it is in progress leaves all of it or nothing. */
+struct change {
+	enum change_kind kind;
+	u64 id;			/* of the snapshot that it acts on */
+	unsigned int value;	/* a rank, or whether to hold */
+	char name[THR_NAME_SIZE];
+};
+
+struct model {
+	struct content *volume;
+	struct model_snapshot snapshots[MODEL_SNAPSHOTS];	/* oldest first */
+	unsigned int count;
+	u64 span;
+	u32 last_stamp;
+	struct change change;	/* in progress */
+	bool master_may_lag;	/* redirects or a restore may be pending */
+};
+
+/* The stamp that a sector of the master starts with. */
+u32 first_stamp(u64 sector);
+
+void model_init(struct model *model, u64 sectors);
+void model_copy(struct model *copy, const struct model *model);
+void model_drop_snapshots(struct model *model);
+void model_destroy(struct model *model);
+void model_grow(struct model *model, u64 sectors);
+/* Returns NULL if there is none. */
+struct model_snapshot *model_find(struct model *model, u64 id);
+/* The content that writes to a snapshot's overlay change, or with id 0 the volume's. */
+struct content *model_writable(struct model *model, u64 id);
+/* Ends the change in progress. */
+void model_resolve(struct model *model, bool happened);
+
+#endif

@@ -1,0 +1,248 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The simulator. A world is the real core over volatile disks, beside a model.
+ * It takes random steps, and other steps run inside the I/O of one wherever the
+ * core's locks would let another thread in. At each write the world forks a
+ * crashed copy of itself, which recovers, is compared with the model, and now
+ * and then lives on to crash again.
+ */
+#ifndef THRESHER_SIM_WORLD_H
+#define THRESHER_SIM_WORLD_H
+
+#include "model.h"
+#include "rig.h"
+
+#define FLIGHTS		3
+#define FLIGHT_WRITES	4
+#define SHADOWS		3
+#define MAX_NESTING	2
+#define MAX_STEP_KINDS	40
+
+/* What one history is like. Its seed chooses all of it. */
+struct history {
+	u64 seed;
+	unsigned int chunk_shift;
+	u64 sectors, most_sectors;	/* of the volume */
+	u64 disk_sectors;
+	unsigned int steps;
+	unsigned int snapshots;		/* at most */
+	unsigned int ranks;
+	unsigned int laziness;		/* lazy snapshots in 8 */
+	unsigned int write_chunks;	/* at most, in one write */
+	unsigned int crash_odds;
+	unsigned int relapse_odds;	/* against crashes in a recovery */
+	unsigned int disks;		/* at the start */
+	unsigned long cold;		/* which of those */
+	unsigned int intrusion_odds;	/* against other steps inside a transfer; 0 for none */
+	unsigned int fault_odds;	/* against a transfer failing; 0 for no faults */
+	unsigned int failing;		/* a mask of the directions that do */
+	bool cramped;			/* the pool seldom grows, and often may not evict */
+	bool starved;			/* the caches often get no memory */
+	unsigned int weights[MAX_STEP_KINDS];
+};
+
+/* Sectors of the volume if @id is 0, and else of that snapshot's overlay. */
+struct range {
+	u64 id;
+	u64 sector;
+	unsigned int sectors;
+};
+
+struct shadow {
+	struct thr_pin pin;		/* id 0 if it is closed */
+	struct thr_view view;
+	unsigned int users;
+};
+
+enum stage { STAGE_IDLE, STAGE_READ, STAGE_COMMIT, STAGE_RELEASE };
+
+/* Writes on their way, with the step that they take next. */
+struct flight {
+	enum stage stage;
+	bool running;			/* a caller further up is inside that step */
+	bool direct;			/* it has no batch */
+	bool fua;
+	bool excused;			/* one of its steps met a fault */
+	int error;			/* of the commit */
+	struct shadow *shadow;		/* or NULL for the volume */
+	struct thr_batch batch;
+	struct drive_request requests[FLIGHT_WRITES];
+	u32 stamps[FLIGHT_WRITES];
+	unsigned int count;
+};
+
+enum rot { ROT_NONE, ROT_DUE, ROT_DONE };
+
+struct world {
+	const struct history *history;
+	struct rig rig;
+	struct ramdisk *master;
+	struct model model;
+	u64 seed;
+	u64 crash_seed;			/* apart, so that crashes do not steer the steps */
+	unsigned int depth;		/* of forks */
+	unsigned int crash_odds;	/* against a crash at a write; 0 for none */
+	bool wrote;			/* since the last flush */
+	bool serving;			/* other steps may intrude */
+	unsigned int nesting;
+
+	bool armed;			/* faults may happen */
+	bool excused;			/* one has, in this step */
+	bool may_fail;			/* one has hit the fast tier since the opening */
+	unsigned int master_faults;	/* in this step */
+	struct ramdisk *absent;		/* it fails the next @outage transfers */
+	unsigned int outage;
+	enum rot rot;
+	unsigned int reads_to_rot;
+	bool rot_is_data;
+
+	struct flight flights[FLIGHTS];
+	struct shadow shadows[SHADOWS];
+	/* One for each level of nesting. */
+	struct thr_batch batches[MAX_NESTING + 1];
+	struct range reads[MAX_NESTING + 1];
+};
+
+/* What the histories came across, so that a run can show what it tested. */
+enum event {
+	EVENT_CRASH,
+	EVENT_RECOVERY_CRASH,
+	EVENT_SURVIVOR,
+	EVENT_INTRUSION,
+	EVENT_CAPTURE,
+	EVENT_REDIRECT,
+	EVENT_OVERLAY,
+	EVENT_RESTORE,
+	EVENT_REPACK,
+	EVENT_GROWTH,
+	EVENT_DEVICE,
+	EVENT_ABANDON,
+	EVENT_PACKED,
+	EVENT_HIDDEN_BASE,
+	EVENT_LATE_RANK,
+	EVENT_COLD,
+	EVENT_EVACUATION,
+	EVENT_SCRUB,
+	EVENT_FULL,
+	EVENT_EVICTION,
+	EVENT_FAULT,
+	EVENT_ERROR,
+	EVENT_FAILURE,
+	EVENT_ROT,
+	EVENT_FLAGGED,
+	EVENTS
+};
+
+extern u64 events[EVENTS];
+extern bool verbose;
+
+/* world.c */
+__printf(2, 3) void trace(const struct world *world, const char *format, ...);
+void run_history(const struct history *history);
+/* A copy that is not open yet, and that must go before @world changes. */
+struct world *world_fork(struct world *world, bool power_cut);
+void world_destroy(struct world *world);
+/* Opens the pool again with the rig's config, after a pause or a power cut. */
+void world_reopen(struct world *world, bool power_cut);
+
+/* steps.c */
+void choose_weights(struct history *history, u64 *seed);
+void choose_settings(struct world *world);
+/* Does a random one of the steps that are possible now. */
+void take_step(struct world *world);
+/* Lands all writes, and keeps other steps out until world->serving is set again. */
+bool stop_serving(struct world *world, const char *why);
+/* Returns false if a fault kept it from finishing. */
+bool work_off(struct world *world, unsigned int jobs);
+/* Deletes everything, which must leave the pool empty. */
+void wind_up(struct world *world);
+
+/* devices.c */
+bool step_suspend(struct world *world);
+bool step_reload(struct world *world);
+bool step_power_cut(struct world *world);
+bool step_evacuate(struct world *world);
+
+/* io.c. A step returns false, having done nothing, if it is not possible now. */
+bool step_write(struct world *world);
+bool step_launch(struct world *world);
+bool step_advance(struct world *world);
+bool step_flush(struct world *world);
+bool step_discard(struct world *world);
+bool step_read(struct world *world);
+bool land_flights(struct world *world, bool overlays_too);
+
+/* snapshots.c */
+bool step_take(struct world *world);
+bool step_delete(struct world *world);
+bool step_rank(struct world *world);
+bool step_hold(struct world *world);
+bool step_reset(struct world *world);
+bool step_restore(struct world *world);
+bool step_shadow(struct world *world);
+bool step_usage(struct world *world);
+void take_snapshot(struct world *world);
+void close_shadows(struct world *world);
+void delete_snapshot(struct world *world, struct model_snapshot *snapshot);
+void delete_snapshots(struct world *world);
+/* Returns whether a write that lacked space should try again. */
+bool make_room(struct world *world);
+
+/* faults.c */
+extern struct world *running;	/* whose allocations may fail */
+bool allocation_fails(gfp_t flags);
+bool transfer_fails(struct world *world, const struct transfer *transfer);
+bool step_rot(struct world *world);
+bool tolerate(struct world *world, const char *file, int line, const char *text, int value, int low,
+	      int high);
+/* Like expect_within() and expect_ok(), but false for an error that a fault excuses. */
+#define yields(world, call, low, high)	tolerate(world, __FILE__, __LINE__, #call, call, low, high)
+#define succeeds(world, call)		tolerate(world, __FILE__, __LINE__, #call, call, 0, 0)
+
+/* verify.c */
+void verify_data(const struct content *content, const char *what, u64 id, u64 sector,
+		 unsigned int sectors, const void *data);
+/* The bare master against the volume, or with @crashed against all that it may be. */
+void verify_master(struct world *world, bool crashed);
+void verify_changes(struct world *world, u64 *seed);
+/* By the offline checker. It may take a checkpoint, and no fault may be armed. */
+void verify_structure(struct world *world);
+/* These two return whether all could be read. */
+bool verify_volume(struct world *world, bool crashed);
+bool verify_snapshot(struct world *world, struct model_snapshot *wanted, bool crashed);
+/* All of it. With @crashed, the model then takes on the outcome. */
+void verify_world(struct world *world, bool crashed);
+
+static inline u64 pick(struct world *world, u64 limit)
+{
+	return random_below(&world->seed, limit);
+}
+
+static inline bool chance(struct world *world, u64 odds)
+{
+	return one_in(&world->seed, odds);
+}
+
+static inline bool has_failed(const struct world *world)
+{
+	return world->rig.pool && thr_pool_failed(world->rig.pool);
+}
+
+/* Would another thread get through what takes commit_lock, or work_lock too? */
+static inline bool may_commit(const struct world *world)
+{
+	return !world->rig.pool->commit_lock.held;
+}
+
+static inline bool may_work(const struct world *world)
+{
+	return may_commit(world) && !world->rig.pool->work_lock.held;
+}
+
+/* The model follows one change to the snapshots at a time. */
+static inline bool may_change(const struct world *world)
+{
+	return may_commit(world) && !world->model.change.kind;
+}
+
+#endif
