@@ -281,6 +281,7 @@ static void read_segment(struct audit *audit, const struct thr_segment *segment)
 			continue;
 		if (!item->error) {
 			audit->check->good_chunks++;
+			audit->check->proven |= BIT(thr_address_device(segment->start));
 		} else if (item->error == -EIO &&
 			   (is_out_of_reach(pool, segment) || (segment->base && pool->absent))) {
 			audit->check->unread_chunks++;

@@ -18,6 +18,7 @@ struct thr_check {
 	u64 faults;		/* in the metadata */
 	u64 bad_chunks;		/* that give an I/O error */
 	u64 good_chunks;
+	unsigned long proven;	/* the devices that have one of those */
 	u64 unread_chunks;	/* that may need a cold device which is out of reach */
 };
 

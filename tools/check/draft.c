@@ -105,6 +105,14 @@ static void forget(struct thr_draft *draft, struct changed *changed)
 	free(changed);
 }
 
+void thr_draft_forget(struct thr_draft *draft, u64 number)
+{
+	struct changed *changed = find(draft, number);
+
+	if (changed)
+		forget(draft, changed);
+}
+
 void thr_draft_discard(struct thr_draft *draft)
 {
 	while (draft->blocks.rb_node)

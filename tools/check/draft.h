@@ -16,6 +16,7 @@ struct thr_draft {
 };
 
 void thr_draft_init(struct thr_draft *draft, struct thr_backend *below);
+void thr_draft_forget(struct thr_draft *draft, u64 number);
 void thr_draft_discard(struct thr_draft *draft);
 /* Writes the changed blocks that @chosen picks to the disk below, and flushes it. */
 int thr_draft_commit(struct thr_draft *draft,

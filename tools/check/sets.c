@@ -113,3 +113,31 @@ void thr_blocks_empty(struct thr_blocks *set)
 		free(zone);
 	}
 }
+
+void thr_blocks_merge(struct thr_blocks *set, const struct thr_blocks *more,
+		      const struct thr_blocks *except)
+{
+	blocks_for_each(zone, more) {
+		struct thr_mask mask = {}, *into;
+		unsigned int i;
+
+		if (except)
+			mask = thr_blocks_get(except, zone->number);
+		if (!bitmap_andnot(mask.bits, zone->mask.bits, mask.bits, THR_MASK_BITS))
+			continue;
+		into = thr_blocks_edit(set, zone->number);
+		for (i = 0; i < ARRAY_SIZE(mask.bits); i++)
+			into->bits[i] |= mask.bits[i];
+	}
+}
+
+bool thr_blocks_within(const struct thr_blocks *part, const struct thr_blocks *whole)
+{
+	blocks_for_each(zone, part) {
+		struct thr_mask mask = thr_blocks_get(whole, zone->number);
+
+		if (!bitmap_subset(zone->mask.bits, mask.bits, THR_MASK_BITS))
+			return false;
+	}
+	return true;
+}

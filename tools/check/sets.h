@@ -26,7 +26,7 @@ size_t thr_bisect(const void *array, size_t count, size_t size, const void *key,
 
 #define array_for_each(element, array)						\
 	for (typeof(&(array)) all_ = &(array); all_; all_ = NULL)		\
-		for (typeof(all_->at) element = all_->at;			\
+		for (typeof(*all_->at) *element = all_->at;			\
 		     all_->count && (element) < all_->at + all_->count; (element)++)
 
 #define array_sort(array, compare) ({						\
@@ -91,5 +91,9 @@ struct thr_mask *thr_blocks_edit(struct thr_blocks *set, u64 zone);
 bool thr_blocks_any(const struct thr_blocks *set, u64 address, unsigned int blocks);
 void thr_blocks_add(struct thr_blocks *set, u64 address, unsigned int blocks);
 void thr_blocks_empty(struct thr_blocks *set);
+/* Adds those of @more that are not in @except, which may be NULL. */
+void thr_blocks_merge(struct thr_blocks *set, const struct thr_blocks *more,
+		      const struct thr_blocks *except);
+bool thr_blocks_within(const struct thr_blocks *part, const struct thr_blocks *whole);
 
 #endif

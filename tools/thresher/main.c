@@ -36,7 +36,8 @@ static const struct group {
 			     &mark_sent_command) },
 	{ "Upkeep", COMMANDS(&scrub_command, &drain_command, &settle_command, &evacuate_command,
 			     &abandon_command) },
-	{ "Pools that are not in use", COMMANDS(&check_command) },
+	{ "Pools that are not in use", COMMANDS(&check_command, &repair_command, &export_command,
+						&dump_command) },
 	{ NULL, COMMANDS(&udev_command) },
 };
 

@@ -59,7 +59,7 @@ static int report(struct thr_offline *offline, struct thr_victims *victims, int 
 	if (check->bad_chunks)
 		return advise(fail(STATUS_DAMAGED, "the metadata is consistent, but %llu chunk%s lost",
 				   check->bad_chunks, check->bad_chunks == 1 ? " is" : "s are"),
-			      "The pool can be used. 'thresher export --damaged zero' saves the rest of a snapshot.");
+			      "The pool can be used. 'thresher export --salvage' saves the rest of a snapshot.");
 	print_summary(offline, check);
 	if (check->unread_chunks)
 		return fail(STATUS_MISSING, "%llu chunk%s not read, for lack of a cold device",

@@ -19,6 +19,7 @@
 static struct {
 	char *lines[KEPT_LINES];
 	u64 count;
+	char last[512];
 } held;
 
 static void hold_line(const char *name, const char *line)
@@ -26,6 +27,7 @@ static void hold_line(const char *name, const char *line)
 	if (held.count < KEPT_LINES)
 		held.lines[held.count] = need(strdup(line));
 	held.count++;
+	copy_text(held.last, line, sizeof(held.last));
 }
 
 void offline_drop_log(void)
@@ -42,6 +44,12 @@ void offline_print_log(void)
 		complain("", "%s", held.lines[i]);
 	if (held.count > KEPT_LINES)
 		print_advice("And %llu more.", held.count - KEPT_LINES);
+	offline_drop_log();
+}
+
+void offline_print_cause(int error)
+{
+	complain("", "%s", held.count ? held.last : strerror(-error));
 	offline_drop_log();
 }
 

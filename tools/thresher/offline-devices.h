@@ -4,9 +4,12 @@
 #define THRESHER_OFFLINE_DEVICES_H
 
 #include "commands.h"
-#include "victims.h"
+#include "repair.h"
 
 #define FLAG_MASTER(help) { "master", 'm', "DEVICE", help }
+#define PLAN_FLAGS									\
+	{ "forget-missing", 0, NULL, "do without a device or a tree that is gone for good" }, \
+	{ "chunk-size", 0, "SIZE", "the pool's chunk, if no superblock or descriptor is left" }
 
 struct offline_devices {
 	struct thr_disks disks;
@@ -21,6 +24,8 @@ void offline_release(struct offline_devices *devices);
 /* What the core logs is held back, so that the caller can decide whether it matters. */
 void offline_print_log(void);
 void offline_drop_log(void);
+/* Its last line, or else the text for @error. */
+void offline_print_cause(int error);
 /* For an error of the core: prints the log, and advice. */
 int offline_fail(int error);
 
@@ -29,5 +34,15 @@ void offline_list_snapshots(struct thr_pool *pool, const char *start, const u64 
 			    const char *end);
 void offline_print_victims(struct thr_pool *pool, const struct thr_victims *victims);
 void offline_progress(u64 sectors, u64 total);
+
+/* offline-repair.c */
+int offline_plan(struct thr_repair *repair, const struct args *args, const struct thr_disks *disks);
+/* Returns whether there are any. */
+bool offline_print_costs(const struct thr_repair *repair);
+
+static inline bool offline_volume_suffers(const struct thr_repair *repair)
+{
+	return repair->volume_loses || repair->volume_may_lose || repair->abandoned.count;
+}
 
 #endif

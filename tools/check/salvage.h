@@ -1,0 +1,139 @@
+/* SPDX-License-Identifier: GPL-2.0-only */
+/*
+ * The inside of a repair. What can be read of the tree and the journal becomes a
+ * model in memory, and the core writes a new tree and index from that.
+ */
+#ifndef THRESHER_CHECK_SALVAGE_H
+#define THRESHER_CHECK_SALVAGE_H
+
+#include "repair.h"
+
+#define THR_PARTS (THR_SLOTS / THR_PART_ROWS)
+
+/* What can be read of one tree. */
+struct remains {
+	struct thr_walk walk;
+	ARRAY_OF(struct thr_record) records;	/* sorted; they own their values */
+	ARRAY_OF(struct thr_range) lost;
+	struct thr_blocks nodes;
+	u64 lost_nodes;
+	u64 inner_lost;				/* of those, the ones that may have had children */
+};
+
+struct salvaged {
+	struct thr_segment segment;
+	struct rb_node node;
+	bool recorded;			/* its mask of live slots is known */
+	bool adrift;			/* the place of its data is not */
+	struct thr_mask listed;		/* the slots whose entries are known */
+	struct thr_mask unflushed;	/* new data, which a crash may have lost */
+	const struct thr_disk_rows *parts[THR_PARTS];
+	ARRAY_OF(struct thr_entry) extra;	/* from the index and the journal */
+	const struct thr_record *packing;
+	ARRAY_OF(struct place) rescued;	/* to be copied, in the order of the stored slots */
+};
+
+struct place {
+	struct thr_disk *disk;		/* NULL if there is none */
+	u64 sector;
+	unsigned int sectors;		/* fewer than a chunk at the master's end */
+};
+
+struct salvaged_op {
+	struct thr_disk_op_snapshot op;
+	u64 last_segment;
+};
+
+struct thr_salvage {
+	struct thr_repair *repair;
+	struct thr_offline old;		/* its drafts take the repair */
+	struct thr_pool *pool;		/* old.pool, which is never opened */
+	struct thr_disks disks;		/* as given */
+	struct thr_disks drafts;	/* of those */
+	void *chunk;			/* scratch */
+
+	struct remains remains;
+	u64 journal_generation;
+	struct thr_blocks busy;		/* what the old state uses, or may */
+	struct thr_blocks suspect;	/* where lost chunks are likely to be */
+	bool search_all;		/* they may be elsewhere too */
+
+	ARRAY_OF(struct thr_snapshot) snapshots;
+	struct rb_root segments;
+	ARRAY_OF(struct salvaged_op) ops;	/* all but entries, segments and retiring */
+	ARRAY_OF(u64) bad_journal;		/* blocks to be written anew */
+	bool hole_is_evident;			/* one at its start, even once they have been */
+
+	u64 last_snapshot;		/* that the journal knows of */
+	u64 doomed_up_to;		/* these snapshots may need an entry that is lost */
+	u64 doomed_after;		/* and these a restore that cannot go on; or 0 */
+	u64 lost_redirects;		/* the location that they were up to, or 0 */
+	bool lost_overlays;
+};
+
+#define records_for_each(record, remains, type)					\
+	for (const struct thr_record *record = remains_first(remains, type),	\
+	     *end_ = remains_first(remains, (type) + 1); (record) < end_; (record)++)
+
+#define segments_for_each(own, salvage) \
+	for (struct salvaged *own = salvaged_from(salvage, 0); own; (own) = salvaged_next(own))
+
+/* remains.c */
+void remains_read(struct remains *remains, struct thr_pool *pool, struct thr_pointer root);
+void remains_free(struct remains *remains);
+void remains_add_leaf(struct remains *remains, const struct thr_disk_node *leaf);
+void remains_sort(struct remains *remains);
+void remains_lose(struct remains *remains, struct thr_key key);
+/* Could a key from @first to @last have been lost? */
+bool remains_lack(const struct remains *remains, struct thr_key first, struct thr_key last);
+bool remains_lack_type(const struct remains *remains, enum thr_key_type type);
+const struct thr_record *remains_first(const struct remains *remains, enum thr_key_type type);
+/* These add the blocks that its masks record as used, and those that its records own. */
+void remains_used(const struct remains *remains, struct thr_blocks *used);
+void remains_owned(const struct remains *remains, struct thr_blocks *owned);
+
+/* scan.c: both read the whole of the devices. */
+int scan_for_root(struct thr_salvage *salvage);
+void scan_for_orphans(struct thr_salvage *salvage);
+
+/* model.c */
+struct salvaged *salvaged_find(struct thr_salvage *salvage, u64 id);
+/* The first that is not before @id, in the order of the tree. */
+struct salvaged *salvaged_from(struct thr_salvage *salvage, u64 id);
+struct salvaged *salvaged_next(struct salvaged *own);
+/* Adds it if need be, as adrift. */
+struct salvaged *salvaged_get(struct thr_salvage *salvage, u64 id);
+/* Makes a slot live, and notes its entry unless that is known. */
+void salvaged_add(struct salvaged *own, const struct thr_entry *entry);
+/* Fills in the listed ones of THR_SLOTS entries. */
+void salvaged_list(const struct salvaged *own, struct thr_entry *entries);
+void salvaged_cast_off(struct thr_salvage *salvage, struct salvaged *own);
+void model_load(struct thr_salvage *salvage);
+void model_free(struct thr_salvage *salvage);
+
+/* snapshots.c */
+void snapshots_load(struct thr_salvage *salvage);
+/* Of those at or before @span, or 0. */
+u64 snapshots_newest(struct thr_salvage *salvage, u64 span);
+
+/* losses.c */
+void losses_assess(struct thr_salvage *salvage);
+
+/* journal.c */
+int journal_follow(struct thr_salvage *salvage);
+
+/* rescue.c */
+/* Reads into salvage->chunk. */
+bool place_holds(struct thr_salvage *salvage, struct place place, u64 csum);
+struct place place_in_master(struct thr_salvage *salvage, u64 chunk);
+void rescue_chunks(struct thr_salvage *salvage);
+
+/* rebuild.c */
+int rebuild_pool(struct thr_salvage *salvage);
+
+static inline void raise_to(u64 *value, u64 least)
+{
+	*value = max(*value, least);
+}
+
+#endif

@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* thresher repair, and how a plan is put to the administrator. */
+
+#include "offline-devices.h"
+#include "progress.h"
+#include "text.h"
+
+static void count_line(u64 count, const char *one, const char *many)
+{
+	if (count)
+		printf("  %llu %s\n", count, count == 1 ? one : many);
+}
+
+static void print_findings(const struct thr_repair *repair)
+{
+	const struct thr_survey *survey = &repair->result.survey;
+	unsigned int i;
+
+	puts("Found:");
+	for_each_set_bit(i, &repair->descriptors, THR_MAX_DEVICES)
+		printf("  a damaged descriptor on %s, which is device %u\n",
+		       survey->devices[i].disk->name, i);
+	for_each_set_bit(i, &repair->forgotten, THR_MAX_DEVICES)
+		printf("  no device %u\n", i);
+	if (repair->no_super)
+		printf("  no superblock, %s\n", repair->no_tree ?
+		       "and no tree that can stand in for one" : "but all that it led to");
+	else if (repair->bad_copy)
+		puts("  a damaged copy of the superblock");
+	count_line(repair->flipped_bits, "block with a flipped bit, which is corrected",
+		   "blocks with a flipped bit each, which is corrected");
+	count_line(repair->lost_nodes, "lost node of the tree", "lost nodes of the tree");
+	count_line(repair->adopted_nodes, "whole leaf below that", "whole leaves below that");
+	count_line(repair->lost_runs, "lost block of the index", "lost blocks of the index");
+	count_line(repair->journal_holes, "hole in the journal", "holes in the journal");
+	count_line(repair->rescued_chunks, "chunk by its checksum", "chunks by their checksums");
+	if (repair->rebuild && !repair->no_super)
+		puts("  tables that do not pass a check");
+}
+
+static void print_steps(const struct thr_repair *repair)
+{
+	struct thr_pool *pool = repair->result.pool;
+
+	puts("The repair will:");
+	if (repair->descriptors)
+		puts("  write each damaged descriptor anew");
+	if (repair->forgotten)
+		puts("  take each missing device out of the pool");
+	if (repair->rebuild)
+		puts("  write a new tree, index and map of space where there is room, then both superblocks");
+	else if (repair->bad_copy)
+		puts("  replace the damaged superblock with the other");
+	if (!repair->no_super)
+		return;
+	printf("  put all settings back to their defaults, for a volume of %llu sectors\n",
+	       pool->sectors);
+	puts("  trust that the master was written only through the volume, and the pool never abandoned");
+}
+
+bool offline_print_costs(const struct thr_repair *repair)
+{
+	struct thr_pool *pool = repair->result.pool;
+	const struct thr_victims *victims = &repair->victims;
+
+	array_for_each(snapshot, repair->deleted)
+		printf("%s %llu%s%s%s%s", snapshot == repair->deleted.at ?
+		       "Snapshots that are DELETED, as they may need what is lost:" : ",",
+		       snapshot->id, *snapshot->name ? " (" : "", snapshot->name,
+		       *snapshot->name ? ")" : "",
+		       snapshot->flags & THR_SNAPSHOT_HELD ? " although held" : "");
+	if (repair->deleted.count)
+		puts(".");
+	if (repair->vanished)
+		printf("Snapshots that are GONE with their records: %llu.\n", repair->vanished);
+	if (repair->no_tree || repair->journal_holes)
+		puts("Any snapshot that only the lost part recorded is GONE, and so is any such change.");
+	offline_list_snapshots(pool, "Snapshots that keep their content, but lose name, time, hold and overlay:",
+			       repair->nameless.at, repair->nameless.count, ".");
+	offline_list_snapshots(pool, "Snapshots that LOSE what was written to their shadows:",
+			       repair->reset.at, repair->reset.count, ".");
+	offline_print_victims(pool, victims);
+	array_for_each(source, repair->abandoned)
+		printf("The restore of snapshot %llu is ABANDONED, perhaps half done. Restore another, or check the file system.\n",
+		       *source);
+	if (repair->volume_loses)
+		puts("The volume LOSES writes that were redirected to the pool. Check its file system.");
+	else if (repair->volume_may_lose)
+		puts("If writes were being redirected or restored, the volume MAY LOSE some. Check its file system.");
+
+	return repair->deleted.count || repair->vanished || repair->no_tree ||
+	       repair->journal_holes || repair->nameless.count || repair->reset.count ||
+	       victims->entries.count || offline_volume_suffers(repair);
+}
+
+int offline_plan(struct thr_repair *repair, const struct args *args, const struct thr_disks *disks)
+{
+	const char *chunk = arg(args, "chunk-size");
+	u64 bytes = 0;
+	int r;
+
+	if (chunk && (!parse_size(chunk, 'k', &bytes) || !is_power_of_2(bytes) ||
+		      bytes < SECTOR_BYTES || bytes > SECTOR_BYTES << THR_MAX_CHUNK_SHIFT))
+		return fail(STATUS_USAGE, "a chunk is a power of two from 512b to 1M");
+	repair->chunk_sectors = bytes / SECTOR_BYTES;
+	repair->forget_missing = arg(args, "forget-missing");
+	repair->progress = offline_progress;
+	r = thr_repair_plan(repair, disks);
+	progress_erase();
+	if (!r) {
+		offline_drop_log();
+		return 0;
+	}
+
+	offline_print_cause(r);
+	switch (r) {
+	case -ENODEV:
+		return advise(STATUS_MISSING,
+			      "Name all of the pool's devices. If the rest is gone for good, add --forget-missing.");
+	case -ENXIO:
+		return advise(STATUS_USAGE, "Name the master with --master.");
+	case -EDOM:
+		return advise(STATUS_USAGE, "Give it with --chunk-size; the default of 'thresher create' is 4K.");
+	case -ENOSPC:
+		return advise(STATUS_FULL, "Make one of its fast devices larger, and try again.");
+	case -EILSEQ:
+	case -EIO:
+		return fail(STATUS_DAMAGED, "the pool is beyond repair; nothing was changed");
+	default:
+		return status_of_errno(-r);
+	}
+}
+
+static int carry_out(struct thr_repair *repair, const struct args *args)
+{
+	u64 snapshots = repair->result.pool->counters[THR_SNAPSHOTS];
+	int r;
+
+	if (!thr_repair_is_needed(repair)) {
+		puts("The metadata needs no repair.");
+		offline_print_victims(repair->result.pool, &repair->victims);
+		return repair->victims.entries.count ?
+		       fail(STATUS_DAMAGED, "no repair can bring back damaged chunks") : 0;
+	}
+
+	print_findings(repair);
+	print_steps(repair);
+	if (!offline_print_costs(repair))
+		puts("Nothing is lost.");
+	printf("%llu snapshot%s will be left.\n", snapshots, plural(snapshots));
+	if (arg(args, "dry-run"))
+		return STATUS_DAMAGED;
+
+	r = confirm(args, "Repair the pool?");
+	if (r)
+		return r;
+	r = thr_repair_commit(repair);
+	if (r) {
+		offline_print_cause(r);
+		return advise(STATUS_FAILED, "The pool is as it was, or repaired. Run this again.");
+	}
+	puts("Repaired.");
+	return 0;
+}
+
+static int run_repair(const struct args *args)
+{
+	enum thr_file_mode mode = arg(args, "dry-run") ? THR_FILE_READ_ONLY : THR_FILE_WRITABLE;
+	struct offline_devices devices;
+	struct thr_repair repair = {};
+	int r;
+
+	r = offline_claim(&devices, args, mode) ?: offline_plan(&repair, args, &devices.disks) ?:
+	    carry_out(&repair, args);
+	thr_repair_free(&repair);
+	offline_release(&devices);
+	return r;
+}
+
+const struct command repair_command = {
+	"repair", "POOL...", "make a damaged pool usable again",
+	"It says what it will do and what that costs, and asks. It never writes the master.",
+	1, MANY,
+	FLAGS(FLAG_MASTER("the pool's master, which some repairs need"),
+	      { "dry-run", 'n', NULL, "only say what it would do" }, FLAG_YES, PLAN_FLAGS),
+	run_repair,
+};
