@@ -139,7 +139,7 @@ static void take_step(int folder, __u32 step, __u64 *random)
 		dm_message(setup.volume, "delete s%u", step - (KEPT + 1) * SNAPSHOT_EVERY);
 		dm_message(setup.volume, "delete s%u", step);
 		must(dm_message(setup.volume, "snapshot name s%u%s%s", step,
-				one_in(random, 2) ? " rank 2" : "",
+				one_in(random, 2) ? " lazy" : "",
 				one_in(random, 4) ? " freeze" : ""), "snapshot");
 	}
 	save_step(step);

@@ -77,6 +77,7 @@ struct state {
 /* What does not change from boot to boot. */
 struct setup {
 	const char *volume, *master, *pool, *history;
+	const char *spare, *cold;	/* further devices, of the large pool */
 	unsigned int chunk;
 	__u64 sectors;
 	bool small;			/* the pool fills */
@@ -104,7 +105,8 @@ void record(const struct event *events, unsigned int count);
 struct snapshot *find_snapshot(__u64 id);
 
 /* main.c */
-int load_table(void);
+/* @left_out is NULL, or a device that has been evacuated. */
+int load_table(const char *left_out);
 /* Of the device that shows state.overlay. */
 const char *overlay_name(void);
 /* Enough has happened for a cut to be worth while. */

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Usage: powercut ACTION HISTORY MASTER POOL CHUNK small|large SEED [MODE]
+ * Usage: powercut ACTION HISTORY MASTER POOL[,SPARE,COLD] CHUNK small|large SEED [MODE]
  *        powercut verify-files|work-files HISTORY VOLUME ext4|xfs SEED
  *
  * The guest's half of tests/powercut/run. The actions:
@@ -16,10 +16,12 @@ struct setup setup;
 
 static const char *const mode_names[] = { "cow", "row", "auto", "any" };
 
-int load_table(void)
+int load_table(const char *left_out)
 {
-	return dm_activate(setup.volume, true, SECTORS, "thresher", "%s %s %u 2 mode %s",
-			   setup.master, setup.pool, setup.chunk, mode_names[state.mode]);
+	const char *const devices[] = { setup.pool, setup.spare, setup.cold };
+
+	return load_volume_table(setup.volume, SECTORS, setup.master, devices, left_out,
+				 setup.chunk, mode_names[state.mode]);
 }
 
 const char *overlay_name(void)
@@ -47,7 +49,7 @@ static void create(void)
 	close(master);
 	save_state();
 	record(filled, COUNT(filled));
-	must(load_table(), "creating the volume");
+	must(load_table(NULL), "creating the volume");
 }
 
 static enum mode parse_mode(const char *name)
@@ -84,11 +86,13 @@ int main(int argc, char **argv)
 	setup = (struct setup){
 		.history = argv[2],
 		.master = argv[3],
-		.pool = argv[4],
 		.chunk = parse_number(argv[5]),
 		.volume = argv[6],
 		.small = !strcmp(argv[6], "small"),
 	};
+	setup.pool = strsep(&argv[4], ",");
+	setup.spare = strsep(&argv[4], ",");
+	setup.cold = argv[4];
 	random = parse_number(argv[7]) * 2 + setup.small;
 	stamp_seed = setup.small;
 

@@ -187,7 +187,7 @@ static void read_master(void)
 void verify(__u64 *random)
 {
 	bool promised = state.complete, complete;
-	__u64 redirected, restoring;
+	__u64 redirected, restoring, packed, cold;
 	unsigned int snapshots;
 	int volume;
 
@@ -196,11 +196,13 @@ void verify(__u64 *random)
 	if (promised)
 		check_permitted(TO_VOLUME, bare, "the bare master");
 
-	must_work(load_table(), "activating");
+	must_work(load_table(NULL), "activating");
 	/* So that no snapshot vanishes while it is being checked. */
 	must_work(dm_message(setup.volume, "set on_full error"), "set on_full");
 	redirected = field_number(dm_status(setup.volume), "redirected_sectors");
 	restoring = field_number(dm_status(setup.volume), "restoring_sectors");
+	packed = field_number(dm_status(setup.volume), "packed_sectors");
+	cold = field_number(dm_status(setup.volume), "cold_used_sectors");
 	verify_list();
 	volume = dm_open(setup.volume, true);
 	verify_target(TO_VOLUME, volume, "the volume");
@@ -227,5 +229,6 @@ void verify(__u64 *random)
 	printf("%s: %u snapshots%s right, %llu evicted; sectors: %u unflushed and lost, ",
 	       setup.volume, snapshots, state.overlay ? " and an overlay" : "", state.evicted,
 	       lost);
-	printf("%llu redirected, %llu restoring\n", redirected, restoring);
+	printf("%llu redirected, %llu restoring, %llu packed, %llu cold\n", redirected, restoring,
+	       packed, cold);
 }

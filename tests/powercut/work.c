@@ -54,7 +54,7 @@ static void excuse(int error, __u64 id, const char *doing)
 		must(error, doing);
 }
 
-/* @argument is a snapshot, or a new one's rank. */
+/* @argument is a snapshot, or a new one's rank, or 0 for none. */
 static void tell(enum event_type type, const char *verb, __u64 argument)
 {
 	struct event event = { .type = EVENT_INTENT, .intended = type };
@@ -66,7 +66,7 @@ static void tell(enum event_type type, const char *verb, __u64 argument)
 		event.id = argument;
 	}
 	record(&event, 1);
-	error = dm_message(setup.volume, "%s %llu", verb, argument);
+	error = dm_message(setup.volume, argument ? "%s %llu" : "%s", verb, argument);
 	event.type = error ? EVENT_REFUSED : type;
 	if (*dm_reply)
 		event.new_id = parse_number(dm_reply);
@@ -188,9 +188,9 @@ static void flush(enum target target)
 	record(&(struct event){ .type = EVENT_FLUSH, .target = target, .count = SECTORS }, 1);
 }
 
-static void drain(void)
+static void drain(const char *verb)
 {
-	must(dm_message(setup.volume, below(2) ? "drain" : "settle"), "draining");
+	must(dm_message(setup.volume, verb), verb);
 	record(&(struct event){ .type = EVENT_DRAIN }, 1);
 	restores = 0;
 }
@@ -198,14 +198,17 @@ static void drain(void)
 static void take_snapshot(void)
 {
 	leave_a_slot();
-	tell(EVENT_SNAPSHOT, "snapshot rank", 1 + below(3));
+	if (below(3))
+		tell(EVENT_SNAPSHOT, "snapshot lazy", 0);
+	else
+		tell(EVENT_SNAPSHOT, "snapshot rank", 1 + below(3));
 }
 
 static void restore(void)
 {
 	if (field_number(dm_status(setup.volume), "restoring_sectors") &&
 	    restores >= MAX_RESTORES / 2)
-		drain();
+		drain("drain");
 	restores++;
 	leave_a_slot();
 	tell(EVENT_RESTORE, "restore", any_snapshot());
@@ -251,6 +254,9 @@ static void change_settings(void)
 	must(dm_message(setup.volume, "set cleaner %s", cleaners[below(COUNT(cleaners))]), "set");
 	must(dm_message(setup.volume, "set row_limit %u", 512 << below(setup.small ? 3 : 6)),
 	     "set");
+	must(dm_message(setup.volume, "set diff_window %llu", below(2)), "set");
+	must(dm_message(setup.volume, "set checkpoint_every %llu", 3 + below(6)), "set");
+	must(dm_message(setup.volume, "set cold_ranks %s", below(2) ? "0,3-8" : "1,2"), "set");
 	if (setup.small)
 		must(dm_message(setup.volume, "set on_full %s", below(3) ? "evict" : "error"),
 		     "set");
@@ -259,7 +265,30 @@ static void change_settings(void)
 static void change_mode(enum mode mode)
 {
 	record(&(struct event){ .type = EVENT_MODE, .mode = mode }, 1);
-	must(load_table(), "reloading");
+	must(load_table(NULL), "reloading");
+}
+
+/* A table that lists a device again takes it back, so verify() can always list all. */
+static void evacuate(void)
+{
+	const char *const devices[] = { setup.pool, setup.spare, setup.cold };
+	const char *device = devices[below(COUNT(devices))];
+
+	must(dm_message(setup.volume, "evacuate %s", device), "evacuate");
+	if (below(2))
+		must(load_table(device), "dropping a device");
+	must(load_table(NULL), "taking a device back");
+}
+
+/* Background work, which only a message makes sure of in so short a time. */
+static void move_data(void)
+{
+	if (setup.cold && below(2))
+		evacuate();
+	else if (below(3))
+		drain("settle");
+	else
+		must(dm_message(setup.volume, "scrub"), "scrub");
 }
 
 static void take_step(enum mode mode, bool restoring)
@@ -267,8 +296,10 @@ static void take_step(enum mode mode, bool restoring)
 	enum target target = fds[TO_OVERLAY] >= 0 && !below(4) ? TO_OVERLAY : TO_VOLUME;
 	unsigned int dice = below(100);
 
-	if (dice < 58)
+	if (dice < 54)
 		write_burst(target);
+	else if (dice < 58)
+		move_data();
 	else if (dice < 65)
 		flush(target);
 	else if (dice < 76)
@@ -282,7 +313,7 @@ static void take_step(enum mode mode, bool restoring)
 	else if (dice < 91)
 		change_settings();
 	else if (dice < 92)
-		drain();
+		drain("drain");
 	else if (dice < 96 && restoring)
 		restore();
 	else if (dice >= 96 && mode == MODES)
@@ -306,13 +337,18 @@ void work(__u64 *random, enum mode mode)
 		change_mode(mode);
 	/* Drained and without restores, cow mode owes a complete master at the cut. */
 	if (mode == MODE_COW)
-		drain();
+		drain("drain");
 	for (steps = 30 + below(60); steps; steps--)
 		take_step(mode, mode != MODE_COW);
 
 	report_ready();
 	if (mode == MODES)
 		restore();
+	/* These are short, so the cut would rarely find one under way by chance. */
+	for (steps = setup.cold && !below(3) ? 20 : 0; steps; steps--) {
+		write_burst(TO_VOLUME);
+		move_data();
+	}
 	for (;;)
 		take_step(mode, mode != MODE_COW);
 }
