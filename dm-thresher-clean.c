@@ -114,7 +114,13 @@ static void give_up_unreadable(struct thr_pool *pool, struct thr_batch *batch)
 {
 	struct thr_item *item;
 
-	if (!master_answers(pool, batch->stage))
+	/* The earlier attempts may have failed for other reasons, and one error proves little. */
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (item->error)
+			thr_batch_queue_master(pool, batch, item);
+		item->error = 0;
+	}
+	if (!thr_batch_transfer(batch, THR_READ) || !master_answers(pool, batch->stage))
 		return;
 	mutex_lock(&pool->lock);
 	for (item = batch->items; item < batch->items + batch->count; item++) {

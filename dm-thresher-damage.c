@@ -16,7 +16,7 @@ static int mark(struct thr_pool *pool, struct thr_snapshot *snapshot)
 	return thr_pool_tend(pool) ?: thr_snapshot_store(pool, snapshot);
 }
 
-int thr_mark_snapshots(struct thr_pool *pool, u64 first, u64 last)
+static int mark_range(struct thr_pool *pool, u64 first, u64 last)
 {
 	struct thr_snapshot snapshot;
 	int r;
@@ -27,6 +27,21 @@ int thr_mark_snapshots(struct thr_pool *pool, u64 first, u64 last)
 			break;
 	}
 	return r == -ENOENT ? 0 : r;
+}
+
+int thr_mark_snapshots(struct thr_pool *pool, u64 first, u64 last)
+{
+	int r = mark_range(pool, first, last);
+	unsigned int i;
+
+	/* The snapshots after a pending restore look their chunks up as its source does. */
+	for (i = 0; !r && i < pool->row.nr_restores; i++) {
+		const struct thr_restore *restore = &pool->row.restores[i];
+
+		if (restore->source >= first && restore->source <= last)
+			return mark_range(pool, restore->span + 1, THR_MAX_ID);
+	}
+	return r;
 }
 
 static int mark_if_inside(struct thr_pool *pool, struct thr_snapshot *snapshot, u64 chunk)

@@ -103,8 +103,11 @@ static int check_index(struct thr_pool *pool, struct thr_scrub *scrub)
 	struct thr_index_cursor *cursor = &scrub->tour.index;
 	int r = thr_index_renew(pool, cursor, is_rotten);
 
-	if (r < 0)
+	if (r < 0) {
+		/* It may hide the loss from the diffs that find their bases through it. */
+		thr_cst_shrink(pool, ULONG_MAX);
 		return thr_mark_snapshots(pool, cursor->first, cursor->last);
+	}
 	if (r)
 		return 0;
 	scrub->tour.stage = THR_TOUR_DATA;
