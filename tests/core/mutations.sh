@@ -4,7 +4,7 @@
 #
 #   mutation NAME PROFILE FILE OLD NEW
 #
-# OLD occurs once in dm-thresher-FILE.c. PROFILE is the simulator's that notices soonest.
+# OLD occurs once in dm-thresher-FILE.c. PROFILE is the simulator's case that notices soonest.
 
 # Flushes
 mutation journal-flush small journal 'thr_disk_transfer(THR_FLUSH, journal->flushes, count)' 0
@@ -12,13 +12,13 @@ mutation data-device-flush relapses journal 'thr_space_device(pool, extents[i].d
 mutation snapshot-master-flush small snapshot 'thr_disk_flush(pool->config.master)' 0
 mutation cleaner-master-flush small clean 'thr_disk_flush(pool->config.master)' 0
 mutation pause-master-flush small pool '!thr_disk_flush(pool->config.master)' 1
-mutation recovery-pool-flush relapses pool 'thr_disk_flush(pool->config.disks[i])' 0
+mutation recovery-pool-flush two-superblocks pool 'thr_disk_flush(pool->config.disks[i])' 0
 mutation recovery-master-flush relapses pool 'if (thr_disk_flush(pool->config.master))' 'if (0)'
 mutation recovery-repair-flush relapses pool 'GENMASK(THR_MAX_DEVICES - 1, 0)' 0
 mutation checkpoint-flush small pool 'r = thr_buffer_commit(device->disk)' \
 	'thr_disk_write_back(device->disk)'
 mutation superblock-flush small member 'thr_disk_flush(disk)' 0
-mutation repack-flush relapses repack \
+mutation repack-flush quiet-disk repack \
 	'__set_bit(thr_address_device(repack->new.start), &pool->journal.unflushed)' ''
 mutation cold-flush small repack 'thr_disk_flush(disk)' 0
 mutation lost-write-back faults block 'thr_buffer_commit(disk)' 0
@@ -29,12 +29,12 @@ mutation flush-covers-redirects small journal 'WRITE_ONCE(pool->journal.owes_vol
 mutation operation-before-reply small journal 'thr_journal_sync(pool) ?: thr_op_apply' thr_op_apply
 mutation operation-in-own-record small journal \
 	'thr_journal_sync(pool) ?: thr_journal_prepare' thr_journal_prepare
-mutation stale-superblock-first relapses super 'i ^ pool->stale_super' i
+mutation stale-superblock-first one-superblock super 'i ^ pool->stale_super' i
 mutation descriptor-last small super 'mark_journal(pool, pool->journal.home)' \
 	'thr_member_describe(pool, pool->journal.home) ?: mark_journal(pool, pool->journal.home)'
 mutation seal faults journal 'r || !pool->journal.unsealed' 1
 mutation snapshot-in-doubt faults journal 'thr_cmt_stop_writes(pool)' ''
-mutation redirect-in-doubt faults cow 'thr_cmt_stop_writes(pool)' ''
+mutation redirect-in-doubt redirect-in-doubt cow 'thr_cmt_stop_writes(pool)' ''
 mutation resume-in-doubt faults pool 'thr_cmt_stop_writes(pool)' ''
 
 # Reuse of space
@@ -45,12 +45,12 @@ mutation delay-before-reuse small space 'device->used_blocks -= blocks;' \
 # Recovery
 mutation tail-verified small replay 'in_tail ? verify_slot' '0 ? verify_slot'
 mutation old-records-stay-dead small replay \
-	'le64_to_cpu(block->header.generation) == replay->pool->generation' 1
+	'le64_to_cpu(block->header.generation) == pool->generation' 1
 
 # Races
 mutation master-read-rechecked races view 'item->state == IN_MASTER && item->error' \
 	'item->state == IN_MASTER'
-mutation master-read-across-restore races view '*restored != pool->row.restored' 0
+mutation master-read-across-restore across-restore view '*restored != pool->row.restored' 0
 mutation pool-read-verified races view \
 	'thr_checksum(item->data, thr_chunk_size(pool)) == item->entry.csum' 1
 mutation pool-read-retried races view 'pool->generation != generation' 0

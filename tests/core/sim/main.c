@@ -12,7 +12,8 @@ static const char usage[] =
 	"Usage: sim [--seed FIRST] [--states COUNT] [--verbose] [PROFILE...]\n"
 	"\n"
 	"Crash the core COUNT times in all, or without --states run one history.\n"
-	"The profiles are small, wide, full, large, relapses, races and faults.\n";
+	"The profiles are small, wide, full, large, relapses, races and faults.\n"
+	"Without a PROFILE, a few crashes that are set up by hand run too.\n";
 
 static u64 first_seed = 1, states, seed_in_use;
 static const char *profile_in_use;
@@ -249,6 +250,11 @@ int main(int argc, char **argv)
 	static const struct tap_case cases[] = {
 		{ "small", small }, { "wide", wide }, { "full", full }, { "large", large },
 		{ "relapses", relapses }, { "races", races }, { "faults", faults },
+		{ "quiet-disk", repack_to_a_quiet_disk },
+		{ "two-superblocks", two_superblocks_in_the_cache },
+		{ "one-superblock", one_superblock_left },
+		{ "redirect-in-doubt", redirect_in_doubt },
+		{ "across-restore", read_across_a_restore },
 	};
 	static const struct option options[] = {
 		{ "seed", required_argument, NULL, 's' },

@@ -199,6 +199,13 @@ bool tolerate(struct world *world, const char *file, int line, const char *text,
 #define yields(world, call, low, high)	tolerate(world, __FILE__, __LINE__, #call, call, low, high)
 #define succeeds(world, call)		tolerate(world, __FILE__, __LINE__, #call, call, 0, 0)
 
+/* corners.c */
+void repack_to_a_quiet_disk(void);
+void two_superblocks_in_the_cache(void);
+void one_superblock_left(void);
+void redirect_in_doubt(void);
+void read_across_a_restore(void);
+
 /* verify.c */
 void verify_data(const struct content *content, const char *what, u64 id, u64 sector,
 		 unsigned int sectors, const void *data);
