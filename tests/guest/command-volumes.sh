@@ -336,7 +336,6 @@ test_a_volume_from_dmsetup_needs_no_record() {
 	thresher extend vol "$(make_disk 16M)"
 	exits 0 "stays down" thresher status vol
 	thresher remove vol --yes
-	rm "$T/pools"
 	[[ ! -e $ETC ]]
 }
 

@@ -69,8 +69,9 @@ static void wait_for_devices(struct search *search, u64 seconds)
 static int missing_master(const char *name, const struct record *record)
 {
 	if (*record->master_uuid)
-		complain("", "cannot find the master of %s: neither %s nor any one other device holds the UUID %s",
-			 name, record->master, record->master_uuid);
+		complain("",
+			 "cannot find the master of %s: neither %s nor any one other device holds the UUID %s",
+			name, record->master, record->master_uuid);
 	else
 		complain("", "cannot find the master of %s, %s", name, record->master);
 	return advise(STATUS_MISSING,
@@ -79,8 +80,8 @@ static int missing_master(const char *name, const struct record *record)
 
 static int missing_member(const char *name, const struct member *member)
 {
-	return advise(fail(STATUS_MISSING, "cannot find a pool device of %s, last known as %s", name,
-			   member->spec),
+	return advise(fail(STATUS_MISSING, "cannot find a pool device of %s, last known as %s",
+			   name, member->spec),
 		      "Connect it, or correct its name in %s. If the pool is lost, 'thresher remove --force %s' frees the master.",
 		      FILE_PATH(FILE_RECORD, name), name);
 }
@@ -105,9 +106,9 @@ static int load_table(const char *name, struct search *search, const struct volu
 	if (r)
 		return mapper_fail(r, "cannot activate %s", name);
 	if (search->missing_cold) {
-		warn("%s is active without its cold device %s; snapshots that need it cannot be read",
-		     name, search->missing->spec);
-		print_advice("When it is back, run 'thresher activate %s'.", name);
+		warn("%s is active without its cold device %s", name, search->missing->spec);
+		print_advice("Snapshots that need it give errors until it is back, and you run");
+		print_advice("'thresher activate %s'.", name);
 	}
 	return 0;
 }
@@ -152,7 +153,8 @@ static int drop_abandoned(const char *name, u64 time)
 		r = mapper_message(&volume.state, NULL, "release %llu", snapshot->id) ?:
 		    mapper_message(&volume.state, NULL, "delete %llu", snapshot->id);
 		if (r)
-			r = mapper_fail(r, "cannot delete the abandoned %s@%s", name, snapshot->label);
+			r = mapper_fail(r, "cannot delete the abandoned %s@%s", name,
+					snapshot->label);
 	}
 	volume_close(&volume);
 	return r ?: record_abandonment(name, 0);
@@ -171,7 +173,8 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 		search.own = active->state.dev;
 		search.master = active->layout.master;
 	}
-	r = record_load(name, &search.record) ?: (master ? device_lookup(master, &search.master) : 0);
+	r = record_load(name, &search.record) ?:
+	    (master ? device_lookup(master, &search.master) : 0);
 	if (!r && arg(args, "accept-changed-master"))
 		r = confirm(args, "Drop all snapshots of %s if its master has changed?", name);
 	if (r)
@@ -216,7 +219,8 @@ static int activate_one(const struct args *args, const char *name, void *unused)
 	} else if (!r) {
 		r = bring_up(args, name, active ? &volume : NULL);
 		if (!r)
-			printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
+			printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated",
+			       name);
 	}
 	close(lock);
 	return r;
@@ -232,8 +236,9 @@ static int check_scope(const struct args *args)
 static int activate(const struct args *args)
 {
 	if (args->count != 1 && (arg(args, "master") || arg(args, "accept-changed-master")))
-		return fail(STATUS_USAGE, "--master and --accept-changed-master are for one volume");
-	return check_scope(args) ?: for_each_volume(args, true, activate_one, NULL);
+		return fail(STATUS_USAGE,
+			    "--master and --accept-changed-master are for one volume");
+	return check_scope(args) ?: visit_volumes(args, true, activate_one, NULL);
 }
 
 const struct command activate_command = {
@@ -252,7 +257,7 @@ static int drain_or_explain(struct volume *volume)
 	int r = wait_drain(volume);
 
 	if (r && status_is(volume, "state", "pool_failed"))
-		print_advice("The master lacks writes that are in the pool. 'thresher deactivate --no-drain' leaves them there.");
+		print_advice("'thresher deactivate --no-drain' leaves pending writes in the pool.");
 	return r;
 }
 
@@ -349,7 +354,7 @@ static int deactivate_one(const struct args *args, const char *name, void *unuse
 
 static int deactivate(const struct args *args)
 {
-	return check_scope(args) ?: for_each_volume(args, false, deactivate_one, NULL);
+	return check_scope(args) ?: visit_volumes(args, false, deactivate_one, NULL);
 }
 
 const struct command deactivate_command = {
@@ -386,19 +391,20 @@ static int remove_by_force(const struct args *args, const char *name, struct vol
 	r = (active ? take_down(active, false) : 0) ?:
 	    forget(name, active ? active->layout.master : find_master(&record, 0));
 	if (!r)
-		printf("Removed %s. Its pool is untouched; check its file system before use.\n", name);
+		printf("Removed %s. Its pool is untouched; check its file system before use.\n",
+		       name);
 	return r;
 }
 
 static int remove_active(const struct args *args, struct volume *volume)
 {
 	u64 snapshots = status_number(volume, "snapshots");
-	bool erase = !arg(args, "keep-pool");
+	bool erase = !arg(args, "keep-pool"), failed = status_is(volume, "state", "pool_failed");
 	dev_t pool[MAX_MEMBERS];
 	unsigned int count = 0, i;
 	int r = device_check_unused(volume->state.dev);
 
-	for (i = 0; erase && i < volume->layout.count; i++)
+	for (i = 0; erase && !failed && i < volume->layout.count; i++)
 		if (!is_stand_in(volume->layout.devices[i].dev))
 			pool[count++] = volume->layout.devices[i].dev;
 	if (!r && erase && snapshots)
@@ -409,6 +415,8 @@ static int remove_active(const struct args *args, struct volume *volume)
 		return r;
 	printf("Removed %s. %s is a plain disk with all of its data.\n", volume->name,
 	       DEVICE_PATH(volume->layout.master));
+	if (erase && failed)
+		warn("its pool has failed, and was not erased; do not attach it again");
 	for (i = 0; i < count; i++)
 		r = release_device(pool[i]) ?: r;
 	return r;
@@ -424,8 +432,7 @@ static int remove_inactive(const struct args *args, const char *name)
 	if (r && arg(args, "force"))
 		return remove_by_force(args, name, NULL);
 	if (r)
-		return advise(r, "%s has to come up once, to be drained. --force removes it without that.",
-			      name);
+		return advise(r, "%s has to come up to be drained; --force does without.", name);
 	r = volume_open(name, &volume) ?: remove_active(args, &volume);
 	if (r && !volume_try(name, &volume, &active) && active)
 		take_down(&volume, true);
@@ -454,7 +461,7 @@ static int remove_one(const struct args *args, const char *name, void *unused)
 
 static int remove_volume(const struct args *args)
 {
-	return for_each_volume(args, true, remove_one, NULL);
+	return visit_volumes(args, true, remove_one, NULL);
 }
 
 const struct command remove_command = {

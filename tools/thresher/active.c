@@ -10,7 +10,8 @@ int volume_name(const char *text, char *name)
 	if (starts_with(text, MAPPER_FOLDER))
 		text += strlen(MAPPER_FOLDER);
 	if (strchr(text, '@'))
-		return fail(STATUS_USAGE, "'%s' names a snapshot, and a volume is wanted here", text);
+		return fail(STATUS_USAGE, "'%s' names a snapshot, and a volume is wanted here",
+			    text);
 	if (!volume_name_is_valid(text))
 		return fail(STATUS_USAGE, "bad volume name '%s': " VOLUME_NAME_RULE, text);
 	copy_text(name, text, VOLUME_NAME_SIZE);
@@ -92,8 +93,10 @@ static void layout_print(const struct layout *layout, const char *name, struct m
 		       2 * layout->count + layout->accept_changed_master, layout->mode);
 	for (i = 0; i < layout->count; i++)
 		if (i != first)
-			end += sprintf(end, " %s_dev %u:%u", layout->devices[i].cold ? "cold" : "pool",
-				       major(layout->devices[i].dev), minor(layout->devices[i].dev));
+			end += sprintf(end, " %s_dev %u:%u",
+				       layout->devices[i].cold ? "cold" : "pool",
+				       major(layout->devices[i].dev),
+				       minor(layout->devices[i].dev));
 	if (layout->accept_changed_master)
 		sprintf(end, " accept_changed_master");
 }
@@ -177,7 +180,8 @@ int with_table_locked(const struct args *args,
 {
 	char name[VOLUME_NAME_SIZE];
 	struct volume volume;
-	int lock, r = volume_name(args->operands[0], name) ?: lock_take(LOCK_TABLE, name, true, &lock);
+	int lock, r = volume_name(args->operands[0], name) ?:
+		      lock_take(LOCK_TABLE, name, true, &lock);
 
 	if (r)
 		return r;
@@ -192,17 +196,19 @@ int volume_names(struct names *names, bool recorded)
 	size_t count, i;
 	int r = mapper_list(VOLUME_TARGET, &mappings, &count);
 
-	for (i = 0; i < count; i++)
+	for (i = 0; i < count; i++) {
+		if (!volume_name_is_valid(mappings[i].name))
+			warn("leaving out the volume '%s'; give it a name with 'dmsetup rename': "
+			     VOLUME_NAME_RULE, mappings[i].name);
 		names_add(names, mappings[i].name);
+	}
 	free(mappings);
 	if (recorded)
 		names_add_files(names, FILE_RECORD);
 	return r ? mapper_fail(r, "cannot list the volumes") : 0;
 }
 
-int for_each_volume(const struct args *args, bool recorded,
-		    int (*visit)(const struct args *args, const char *name, void *context),
-		    void *context)
+int visit_volumes(const struct args *args, bool recorded, volume_fn visit, void *context)
 {
 	struct names all = {};
 	int status = args->count ? 0 : volume_names(&all, recorded);
@@ -308,7 +314,8 @@ int check_snapshot_name(const struct volume *volume, const char *name)
 	if (!snapshot_name_is_valid(name))
 		return fail(STATUS_USAGE, "bad snapshot name '%s': " SNAPSHOT_NAME_RULE, name);
 	if (volume && snapshot_by_name(volume, name))
-		return advise(fail(STATUS_BUSY, "there is a snapshot %s@%s already", volume->name, name),
+		return advise(fail(STATUS_BUSY, "there is a snapshot %s@%s already", volume->name,
+				   name),
 			      "Delete it, or choose another name with --name.");
 	return 0;
 }
@@ -318,8 +325,8 @@ int parse_rank(const char *text, unsigned int *rank)
 	u64 number;
 
 	if (!parse_number(text, &number) || !number || number > MAX_RANK)
-		return fail(STATUS_USAGE, "bad rank '%s': use 1 to %u, higher for a longer life", text,
-			    MAX_RANK);
+		return fail(STATUS_USAGE, "bad rank '%s': use 1 to %u, higher for a longer life",
+			    text, MAX_RANK);
 	*rank = number;
 	return 0;
 }
@@ -378,7 +385,7 @@ int select_snapshots(struct selection *selection, char *const *operands, size_t 
 		struct target *target = &selection->targets[selection->count++];
 
 		if (!at || !at[1] || (at == operand && !volume))
-			return fail(STATUS_USAGE, "'%s' is not a snapshot: write NAME@SNAP, such as home@monday or home@7",
+			return fail(STATUS_USAGE, "'%s' is not a snapshot: write NAME@SNAP",
 				    operand);
 		if (at > operand) {
 			char *name = format_text("%.*s", (int)(at - operand), operand);
@@ -445,7 +452,8 @@ int volume_changes(const struct volume *volume, u64 one, u64 other, struct exten
 			return mapper_fail(r, "cannot find what changed in %s", volume->name);
 		before = from;
 		for (line = strtok(page, "\n"); line; line = strtok(NULL, "\n")) {
-			u64 start = field_number(line, "start"), sectors = field_number(line, "sectors");
+			u64 start = field_number(line, "start");
+			u64 sectors = field_number(line, "sectors");
 
 			extents_add(extents, start * SECTOR_BYTES, sectors * SECTOR_BYTES);
 			from = start + sectors;

@@ -52,16 +52,16 @@ int with_table_locked(const struct args *args,
 		      int (*run)(const struct args *args, struct volume *volume));
 /* The active volumes, and with @recorded the others too. */
 int volume_names(struct names *names, bool recorded);
+
+typedef int (*volume_fn)(const struct args *args, const char *name, void *context);
 /* Calls @visit for each operand, or for all volumes if there is none. Goes on after failures. */
-int for_each_volume(const struct args *args, bool recorded,
-		    int (*visit)(const struct args *args, const char *name, void *context),
-		    void *context);
+int visit_volumes(const struct args *args, bool recorded, volume_fn visit, void *context);
 
 /* The value in a line of key=value, or "". */
 char *field_text(char *value, size_t size, const char *line, const char *key);
 u64 field_number(const char *line, const char *key);
 #define STATUS_TEXT(volume, key) \
-	field_text((char [TEXT_SIZE]){}, TEXT_SIZE, (volume)->state.line, key)
+	field_text((char [TEXT_SIZE]) {}, TEXT_SIZE, (volume)->state.line, key)
 
 static inline u64 status_number(const struct volume *volume, const char *key)
 {

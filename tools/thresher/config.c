@@ -69,15 +69,22 @@ static const char *convert(const struct key *key, char *text)
 		return parse_bool(text, key->value) ? NULL : "yes or no";
 	case DURATION:
 		/* "scrub_interval = 30" would scrub without end. */
-		return parse_duration(text, number) && (!*number || text[strspn(text, "0123456789")]) ?
-		       NULL : "a time with a unit, such as 90s, 15m, 12h, 30d or 2w, or never";
+		if (parse_duration(text, number) && (!*number || text[strspn(text, "0123456789")]))
+			return NULL;
+		return "a time with a unit, such as 90s, 15m, 12h, 30d or 2w, or never";
 	case PERIOD:
 		return parse_duration(text, number) && *number && !(*number % 60) &&
 		       !(3600 % *number) ? NULL : "minutes that divide an hour, such as 15m";
 	case HOOK:
+		/* The shell would run something other than what the editor shows. */
+		if (!is_utf8(text))
+			return "saved as UTF-8";
+		if (strstr(text, "\xc2\xa0"))
+			return "typed with plain spaces in place of no-break ones";
 		return copy_text(key->value, text, HOOK_SIZE) ? NULL : "shorter than 4096 bytes";
 	case TEXT:
-		return *text && copy_text(key->value, text, SPEC_SIZE) ? NULL : "1 to 255 bytes long";
+		return *text && copy_text(key->value, text, SPEC_SIZE) ? NULL :
+		       "1 to 255 bytes long";
 	case UUID:
 		return parse_hex(text, key->value, UUID_SIZE) ? NULL : "32 hexadecimal digits";
 	case CHUNK:

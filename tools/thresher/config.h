@@ -14,7 +14,7 @@
 #define UUID_SIZE	16
 #define SPEC_SIZE	256
 #define HOOK_SIZE	4096
-#define MAX_CHUNK	(1U << 20)
+#define MAX_CHUNK	1048576
 #define NO_INDEX	UINT_MAX
 
 struct member {

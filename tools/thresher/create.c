@@ -85,12 +85,16 @@ static void check_fstab(const char *name, dev_t master)
 static void report_creation(const char *name, const struct layout *layout)
 {
 	struct content content;
+	char spec[SPEC_SIZE];
 
 	printf("Created " MAPPER_FOLDER "%s (%s). From now on, use it in place of %s.\n", name,
 	       SIZE_TEXT(layout->sectors * SECTOR_BYTES), DEVICE_PATH(layout->master));
 	printf("For snapshots on a schedule, edit %s.\n", FILE_PATH(FILE_ROTATION, name));
 	check_fstab(name, layout->master);
-	if (device_content(layout->master, &content) && *content.partitions && !*content.type) {
+	device_content(layout->master, &content);
+	if (!*content.uuid && !device_stable_name(layout->master, spec))
+		warn("%s has no stable name or UUID yet; keep the disks in their order", spec);
+	if (*content.partitions && !*content.type) {
 		warn("%s has partitions, which must not be used directly any more",
 		     DEVICE_PATH(layout->master));
 		print_advice("'kpartx -a " MAPPER_FOLDER "%s' maps those of the volume.", name);
@@ -140,7 +144,8 @@ static int create(const struct args *args)
 	struct layout layout = {};
 	int lock, r = volume_name(args->operands[0], name) ?: parse_options(args, &layout) ?:
 		      device_lookup(args->operands[1], &layout.master) ?:
-		      layout_add_devices(&layout, args, 2) ?: lock_take(LOCK_TABLE, name, true, &lock);
+		      layout_add_devices(&layout, args, 2) ?:
+		      lock_take(LOCK_TABLE, name, true, &lock);
 
 	if (r)
 		return r;
@@ -189,8 +194,9 @@ static int extend_locked(const struct args *args, struct volume *volume)
 	else if (layout.sectors == sectors)
 		printf("No device of %s has grown.\n", volume->name);
 	if (layout.sectors > sectors)
-		printf("The volume %s grew from %s to %s; now grow its file system.\n", volume->name,
-		       SIZE_TEXT(sectors * SECTOR_BYTES), SIZE_TEXT(layout.sectors * SECTOR_BYTES));
+		printf("The volume %s grew from %s to %s; now grow its file system.\n",
+		       volume->name, SIZE_TEXT(sectors * SECTOR_BYTES),
+		       SIZE_TEXT(layout.sectors * SECTOR_BYTES));
 	return 0;
 }
 

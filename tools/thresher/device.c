@@ -4,7 +4,6 @@
 #include <glob.h>
 #include <libmount/libmount.h>
 #include <linux/fs.h>
-#include <spawn.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -25,7 +24,7 @@ static char *sysfs_path(char *path, dev_t dev, const char *name)
 	return path;
 }
 
-#define SYSFS_PATH(dev, name) sysfs_path((char [SPEC_SIZE]){}, dev, name)
+#define SYSFS_PATH(dev, name) sysfs_path((char [SPEC_SIZE]) {}, dev, name)
 
 static bool read_line(const char *path, char *value, size_t size)
 {
@@ -280,7 +279,8 @@ dev_t *device_list(size_t *count)
 		char value[32];
 
 		/* Reading a suspended device would wait for it. */
-		if (device_attribute(devs[i], "dm/suspended", value, sizeof(value)) && *value == '1')
+		if (device_attribute(devs[i], "dm/suspended", value, sizeof(value)) &&
+		    *value == '1')
 			continue;
 		if (device_attribute(devs[i], "size", value, sizeof(value)) && *value != '0')
 			devs[(*count)++] = devs[i];
@@ -322,7 +322,8 @@ static int explain_busy(dev_t dev)
 		complain("", "%s is in use by %s", path, DEVICE_PATH(holder));
 	} else {
 		complain("", "%s is in use", path);
-		print_advice("It, or a partition of it, may be swap, mounted in another namespace, or open in a program; see lsblk and fuser.");
+		print_advice("It, or a partition of it, may be swap, mounted in another");
+		print_advice("namespace, or open in a program; see lsblk and fuser.");
 	}
 	free(target);
 	return STATUS_BUSY;
@@ -386,13 +387,13 @@ bool device_stable_name(dev_t dev, char *spec)
 
 void device_announce(dev_t dev)
 {
-	char *argv[] = {
-		"udevadm", "trigger", "--quiet", "--settle", "--action=change", "--parent-match",
-		SYSFS_PATH(dev, ""), NULL,
-	};
-	pid_t child;
+	pid_t child = access("/run/udev/control", F_OK) ? -1 : fork();
 
-	if (!access("/run/udev/control", F_OK) &&
-	    !posix_spawnp(&child, *argv, NULL, NULL, argv, environ))
+	if (!child) {
+		execlp("udevadm", "udevadm", "trigger", "--quiet", "--settle", "--action=change",
+		       "--parent-match", SYSFS_PATH(dev, ""), NULL);
+		_exit(127);
+	}
+	if (child > 0)
 		waitpid(child, NULL, 0);
 }

@@ -32,7 +32,7 @@ struct label {
 
 /* These print nothing. Those that fail set errno, and return false, -1 or 0. */
 char *device_path(char *path, dev_t dev);
-#define DEVICE_PATH(dev) device_path((char [SPEC_SIZE]){}, dev)
+#define DEVICE_PATH(dev) device_path((char [SPEC_SIZE]) {}, dev)
 int device_open(dev_t dev, int flags);
 /* From MAJOR:MINOR. */
 dev_t device_number(const char *text);

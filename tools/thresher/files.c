@@ -133,7 +133,8 @@ void names_add(struct names *names, const char *name)
 	if (!volume_name_is_valid(name) || (i < names->count && !strcmp(names->names[i], name)))
 		return;
 	names->names = grow(names->names, names->count, sizeof(*names->names));
-	memmove(names->names + i + 1, names->names + i, (names->count++ - i) * sizeof(*names->names));
+	memmove(names->names + i + 1, names->names + i,
+		(names->count++ - i) * sizeof(*names->names));
 	copy_text(names->names[i], name, VOLUME_NAME_SIZE);
 }
 
@@ -204,7 +205,7 @@ int rotation_load(const char *path, struct rotation *rotation)
 		return fail_errno("cannot read %s", path);
 	r = rotation_parse(file, rotation, &error) ? 0 : report(path, &error);
 	if (!r && (*rotation->pre_hook || *rotation->post_hook || *rotation->low_water_hook) &&
-	    !fstat(fileno(file), &info) && S_ISREG(info.st_mode) && (info.st_mode & S_IWOTH))
+	    !fstat(fileno(file), &info) && S_ISREG(info.st_mode) && (info.st_mode & 0002))
 		r = advise(fail(STATUS_USAGE, "%s has hooks, and anybody can write to it", path),
 			   "Hooks run as root; use 'chmod o-w'.");
 	fclose(file);

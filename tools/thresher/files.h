@@ -19,7 +19,7 @@ enum file {
 };
 
 char *file_path(char *path, enum file file, const char *name);
-#define FILE_PATH(file, name) file_path((char [PATH_MAX]){}, file, name)
+#define FILE_PATH(file, name) file_path((char [PATH_MAX]) {}, file, name)
 bool file_exists(enum file file, const char *name);
 /* All of it or nothing, durably. */
 int file_write(enum file file, const char *name, const char *text);

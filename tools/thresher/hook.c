@@ -100,11 +100,14 @@ int hook_run(const char *key, const char *command, u64 timeout)
 
 	cause = await(child, timeout, &status);
 	if (cause == SIGALRM)
-		return advise(fail(STATUS_FAILED, "%s was ended after %s", key, DURATION_TEXT(timeout)),
+		return advise(fail(STATUS_FAILED, "%s was ended after %s", key,
+				   DURATION_TEXT(timeout)),
 			      "hook_timeout gives it longer.");
 	if (cause)
 		return fail(STATUS_FAILED, "%s was interrupted", key);
 	if (WIFSIGNALED(status))
 		return fail(STATUS_FAILED, "%s died: %s", key, strsignal(WTERMSIG(status)));
-	return status ? fail(STATUS_FAILED, "%s failed with status %d", key, WEXITSTATUS(status)) : 0;
+	if (status)
+		return fail(STATUS_FAILED, "%s failed with status %d", key, WEXITSTATUS(status));
+	return 0;
 }

@@ -13,7 +13,7 @@
 #include "keyfile.h"
 #include "text.h"
 
-#define MAX_FILE	(1U << 20)
+#define MAX_FILE	1048576
 #define MAX_KEY		64
 
 bool keyfile_fail(struct keyfile *file, const char *format, ...)
@@ -134,6 +134,25 @@ static int visit_pair(void *context, const char *section, const char *name, cons
 	for (c = key; *c; c++)
 		*c = (char)(strchr("- ", *c) ? '_' : tolower((unsigned char)*c));
 	return file->visit(file, key, file->value);
+}
+
+bool is_utf8(const char *text)
+{
+	iconv_t converter = iconv_open("WCHAR_T", "UTF-8");
+	size_t left = strlen(text);
+	char *in = (char *)text;
+	bool ok = true;
+
+	if (converter == (iconv_t)-1)
+		return true;
+	while (ok && left) {
+		char wide[1024], *out = wide;
+		size_t room = sizeof(wide);
+
+		ok = iconv(converter, &in, &left, &out, &room) != (size_t)-1 || errno == E2BIG;
+	}
+	iconv_close(converter);
+	return ok;
 }
 
 /* Replaces *@text if it starts with the byte-order mark of UTF-16 or UTF-32. */

@@ -27,6 +27,7 @@ struct keyfile {
 bool keyfile_parse(struct keyfile *file, FILE *input);
 /* Blames the current line, and returns false. */
 __printf(2, 3) bool keyfile_fail(struct keyfile *file, const char *format, ...);
+bool is_utf8(const char *text);
 /* A value without the comment after it and the quotes around it. */
 char *keyfile_plain(char *value);
 

@@ -106,20 +106,27 @@ const char *mapper_cause(int error)
 	return *cause ? cause : strerror(-error);
 }
 
-int mapper_advise(int error)
+static const char *cure(int error)
 {
 	if (strstr(cause, "unknown target type"))
-		print_advice("The module dm-thresher does not load; see 'modprobe dm-thresher' and 'dkms status'.");
-	else if (error == -EACCES && geteuid())
-		print_advice("Run it as root.");
-	else if (error == -ENOSPC && !strstr(cause, "too small"))
-		print_advice("Delete snapshots, or add space with 'thresher extend'.");
-	else if (strstr(cause, "pool has failed"))
-		print_advice("Once its devices work again, run 'thresher activate --reload'; if they are lost, 'thresher abandon'.");
-	else if (error == -EILSEQ)
-		print_advice("See 'thresher scrub' for an active volume, and 'thresher check' for an inactive one.");
-	else if (!*cause)
-		print_advice("The kernel's log may say more: see dmesg.");
+		return "The module does not load; see 'modprobe dm-thresher' and 'dkms status'.";
+	if (error == -EACCES && geteuid())
+		return "Run it as root.";
+	if (error == -ENOSPC && !strstr(cause, "too small"))
+		return "Delete snapshots, or add space with 'thresher extend'.";
+	if (strstr(cause, "pool has failed"))
+		return "Mend it and run 'thresher activate --reload', or see 'thresher abandon'.";
+	if (error == -EBUSY && strstr(cause, "cannot freeze"))
+		return "If it is frozen already, use --no-freeze, or 'freeze = no' for rotation.";
+	if (error == -EILSEQ)
+		return "See 'thresher scrub' while it is active, and 'thresher check' otherwise.";
+	return *cause ? NULL : "The kernel's log may say more: see dmesg.";
+}
+
+int mapper_advise(int error)
+{
+	if (cure(error))
+		print_advice("%s", cure(error));
 	return status_of_errno(-error);
 }
 
@@ -161,7 +168,8 @@ int mapper_status(const char *name, struct mapping *mapping)
 
 static int by_name(const void *one, const void *other)
 {
-	return strverscmp(((const struct mapping *)one)->name, ((const struct mapping *)other)->name);
+	return strverscmp(((const struct mapping *)one)->name,
+			  ((const struct mapping *)other)->name);
 }
 
 int mapper_list(const char *target, struct mapping **mappings, size_t *count)
@@ -231,8 +239,9 @@ static int load(const struct mapping *mapping)
 {
 	struct dm_task *task = new_task(DM_DEVICE_RELOAD, mapping->name);
 
-	if (task && (!dm_task_add_target(task, 0, mapping->sectors, mapping->target, mapping->line) ||
-		     (mapping->read_only && !dm_task_set_ro(task))))
+	if (task &&
+	    (!dm_task_add_target(task, 0, mapping->sectors, mapping->target, mapping->line) ||
+	     (mapping->read_only && !dm_task_set_ro(task))))
 		need(NULL);
 	return finish(task, run(task, mapping->dev));
 }

@@ -20,7 +20,8 @@ static int add_device(struct layout *layout, const char *spec, bool cold)
 	if (r)
 		return r;
 	if (dev == layout->master)
-		return fail(STATUS_USAGE, "%s is the master, and cannot be a pool device too", spec);
+		return fail(STATUS_USAGE, "%s is the master, and cannot be a pool device too",
+			    spec);
 	if (layout_find(layout, dev) < layout->count)
 		return fail(STATUS_USAGE, "%s is in the pool already", spec);
 	if (layout->count == MAX_MEMBERS)
@@ -45,7 +46,8 @@ int layout_add_devices(struct layout *layout, const struct args *args, unsigned 
 
 static bool overlap(dev_t one, dev_t other)
 {
-	return other && (one == other || device_parent(one) == other || device_parent(other) == one);
+	return other &&
+	       (one == other || device_parent(one) == other || device_parent(other) == one);
 }
 
 /* An inactive volume holds no claim on its devices. */
@@ -61,7 +63,8 @@ static int check_records(const char *own, dev_t dev, const struct label *label)
 		const char *name = names.names[i];
 		struct mapping active;
 
-		if (!strcmp(name, own) || !mapper_table(name, &active) || record_load(name, &record))
+		if (!strcmp(name, own) || !mapper_table(name, &active) ||
+		    record_load(name, &record))
 			continue;
 		if (overlap(dev, find_master(&record, 0)) ||
 		    (label->pool && !memcmp(label->uuid, record.uuid, UUID_SIZE)))
@@ -86,14 +89,17 @@ int check_new_device(const char *name, const struct layout *layout, dev_t dev)
 	if (!device_geometry(dev, &geometry) || (geometry.bytes && !device_label(dev, &label)))
 		return fail_errno("cannot read %s", path);
 	if (geometry.read_only || !geometry.bytes)
-		return fail(STATUS_FAILED, "%s is %s", path, geometry.bytes ? "read-only" : "empty");
+		return fail(STATUS_FAILED, "%s is %s", path,
+			    geometry.bytes ? "read-only" : "empty");
 	if (geometry.sector_size > layout->chunk)
-		return advise(fail(STATUS_USAGE, "%s has sectors of %u bytes, more than the chunk's %llu",
-				   path, geometry.sector_size, layout->chunk),
+		return advise(fail(STATUS_USAGE,
+				   "%s has sectors of %u bytes, more than the chunk's %llu", path,
+				   geometry.sector_size, layout->chunk),
 			      "A volume with this device needs --chunk-size %s or more.",
 			      SIZE_TEXT(geometry.sector_size));
 	if (dev == layout->master && label.pool)
-		return advise(fail(STATUS_USAGE, "%s is a pool device, and cannot be a master", path),
+		return advise(fail(STATUS_USAGE, "%s is a pool device, and cannot be a master",
+				   path),
 			      "The master comes first; were the operands swapped?");
 	if (dev != layout->master && geometry.bytes < MIN_POOL_DEVICE)
 		return fail(STATUS_FULL, "%s has %s, and a pool device needs at least %s", path,
@@ -103,8 +109,9 @@ int check_new_device(const char *name, const struct layout *layout, dev_t dev)
 		dev_t other = i < layout->count ? layout->devices[i].dev : layout->master;
 
 		if (other != dev && overlap(dev, other))
-			return fail(STATUS_USAGE, "%s and %s overlap: one is a partition of the other",
-				    path, DEVICE_PATH(other));
+			return fail(STATUS_USAGE,
+				    "%s and %s overlap: one is a partition of the other", path,
+				    DEVICE_PATH(other));
 	}
 	return check_records(name, dev, &label);
 }
@@ -166,6 +173,12 @@ int admit_devices(const char *name, const struct layout *layout, unsigned int fi
 	return r;
 }
 
+static bool name_is_stable(const char *spec)
+{
+	return starts_with(spec, "/dev/disk/by-id/") || starts_with(spec, MAPPER_FOLDER) ||
+	       starts_with(spec, "PARTUUID=");
+}
+
 static void describe_master(struct record *record, dev_t master)
 {
 	struct content content;
@@ -220,7 +233,8 @@ static int describe_pool(struct record *record, const struct layout *layout,
 		}
 		describe_member(member, dev, old);
 		member->cold = layout->devices[i].cold;
-		member->index = label.pool && !has_index(record, label.index) ? label.index : NO_INDEX;
+		member->index = label.pool && !has_index(record, label.index) ? label.index :
+										NO_INDEX;
 		if (label.pool && is_zero(record->uuid, UUID_SIZE))
 			memcpy(record->uuid, label.uuid, UUID_SIZE);
 		record->count++;
@@ -259,12 +273,13 @@ int record_refresh(const struct volume *volume)
 	if (!file_exists(FILE_RECORD, volume->name))
 		return 0;
 	r = record_load(volume->name, &record);
-	if (r || starts_with(record.master, "/dev/disk/by-id/"))
+	if (r || (name_is_stable(record.master) &&
+		  device_resolve(record.master) == volume->layout.master))
 		return r;
 	now = record;
 	describe_master(&now, volume->layout.master);
 	/* A name that the user has put there stays as long as it is right. */
-	if (device_resolve(record.master) == volume->layout.master)
+	if (!name_is_stable(now.master) && device_resolve(record.master) == volume->layout.master)
 		copy_text(now.master, record.master, sizeof(now.master));
 	if (!strcmp(now.master, record.master) && !strcmp(now.master_uuid, record.master_uuid))
 		return 0;
@@ -343,12 +358,6 @@ dev_t find_master(const struct record *record, dev_t own)
 	if (!*record->master_uuid || (dev && matches(&search, dev)))
 		return dev;
 	return find_only(&search);
-}
-
-static bool name_is_stable(const char *spec)
-{
-	return starts_with(spec, "/dev/disk/by-id/") || starts_with(spec, MAPPER_FOLDER) ||
-	       starts_with(spec, "PARTUUID=");
 }
 
 dev_t find_member(const struct record *record, const struct member *member, dev_t own)

@@ -28,7 +28,8 @@ static int open_selected(const struct args *args, struct selection *selection)
 		return r;
 	if (!shadow_describe(&shadow, target, NULL, arg(args, "writable"))) {
 		if (!mapper_table(shadow.name, &other))
-			return advise(fail(STATUS_BUSY, "%s is open already, but not %s", shadow.name,
+			return advise(fail(STATUS_BUSY, "%s is open already, but not %s",
+					   shadow.name,
 					   shadow.read_only ? "read-only" : "writable"),
 				      "Close it first with 'thresher close %s'.", shadow.name);
 		r = mapper_create(&shadow);
@@ -107,7 +108,8 @@ static bool try_mount(struct mounting *mounting, const struct mapping *shadow, c
 
 static int find_type(struct mounting *mounting, const struct mapping *shadow)
 {
-	const char *name = mounting->target->volume->name, *label = mounting->target->snapshot->label;
+	const struct target *target = mounting->target;
+	const char *name = target->volume->name, *label = target->snapshot->label;
 	struct content content;
 
 	if (!device_content(shadow->dev, &content))
@@ -118,7 +120,7 @@ static int find_type(struct mounting *mounting, const struct mapping *shadow)
 				   *content.type ? content.type :
 				   *content.partitions ? "partitions" : "nothing that is known"),
 			      "'thresher open %s@%s' gives it as a device.", name, label);
-	if (!strcmp(content.type, "btrfs") && device_check_unused(mounting->target->volume->state.dev))
+	if (!strcmp(content.type, "btrfs") && device_check_unused(target->volume->state.dev))
 		return advise(STATUS_BUSY, "btrfs would take its snapshot for the same device.");
 	copy_text(mounting->type, content.type, sizeof(mounting->type));
 	return 0;
@@ -147,10 +149,10 @@ static bool mount_unreplayed(struct mounting *mounting, const struct mapping *sh
 	if ((strcmp(mounting->type, "xfs") != 0 && !starts_with(mounting->type, "ext")) ||
 	    !try_mount(mounting, shadow, "norecovery"))
 		return false;
-	warn("the log of %s@%s was not replayed; unless it was frozen, its last changes are missing",
+	warn("the log of %s@%s was not replayed, so its last changes may be missing",
 	     target->volume->name, target->snapshot->label);
 	if (snapshot_is(target->snapshot, "overlay"))
-		print_advice("It has been written to: mount it with --writable, or 'thresher reset' it.");
+		print_advice("It has an overlay: mount it --writable, or 'thresher reset' it.");
 	return true;
 }
 
@@ -178,7 +180,8 @@ static int mount_locked(struct mounting *mounting)
 		return fail_errno("cannot make the folder %s", mounting->folder);
 
 	if (try_mount(mounting, &shadow, NULL) ||
-	    (!mounting->writable && (mount_replayed(mounting) || mount_unreplayed(mounting, &shadow))))
+	    (!mounting->writable &&
+	     (mount_replayed(mounting) || mount_unreplayed(mounting, &shadow))))
 		return 0;
 	return advise(fail(STATUS_FAILED, "cannot mount %s@%s at %s: %s", name, label,
 			   mounting->folder, mounting->cause),

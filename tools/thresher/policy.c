@@ -164,7 +164,7 @@ static enum fate decide(const struct policy *policy, const struct verdict *verdi
 	if (is_unwanted(policy, verdict))
 		return policy->drop_damaged && verdict->damaged ? DROP_DAMAGED : DROP_SENT;
 	/* An empty file must not be the way to lose everything. */
-	if (!memcmp(policy->counts, (u64 [CLASSES]){}, sizeof(policy->counts)))
+	if (!memcmp(policy->counts, (u64 [CLASSES]) {}, sizeof(policy->counts)))
 		return KEEP_NO_COUNTS;
 	return newest ? KEEP_NEWEST : DROP_EXPIRED;
 }

@@ -19,10 +19,8 @@ bool progress_wanted(void)
 {
 	static int wanted = -1;
 
-	/* Of two commands in a pipe that share a terminal, only the last draws. */
 	if (wanted < 0)
-		wanted = isatty(STDERR_FILENO) &&
-			 (isatty(STDOUT_FILENO) || lseek(STDOUT_FILENO, 0, SEEK_CUR) >= 0);
+		wanted = isatty(STDERR_FILENO);
 	return wanted;
 }
 

@@ -11,7 +11,7 @@
 
 #include <fcntl.h>
 #include <signal.h>
-#include <time.h>
+#include <stdatomic.h>
 #include <unistd.h>
 
 #include "commands.h"
@@ -40,7 +40,7 @@ struct receiving {
 	struct extents written;
 };
 
-static volatile sig_atomic_t interrupted;
+static atomic_int interrupted;
 
 static void interrupt(int number)
 {
@@ -159,6 +159,14 @@ static int refuse_overwrite(const struct receiving *receiving)
 		      "--force overwrites it, keeping the present content as a snapshot; --snapshot-only leaves it as it is.");
 }
 
+static int missing_base(const struct volume *volume, const struct stream_header *header)
+{
+	complain("", "the stream is out of order: %s does not have its base, %s", volume->name,
+		 *header->base_name ? header->base_name : UUID_TEXT(header->base));
+	return advise(STATUS_MISSING,
+		      "Receive the streams before it, or send with a base that both sides have.");
+}
+
 static int find_base(struct receiving *receiving)
 {
 	const struct stream_header *header = &receiving->stream.header;
@@ -176,20 +184,20 @@ static int find_base(struct receiving *receiving)
 		if (!memcmp(identity.guid, header->base, GUID_SIZE))
 			base = snapshot;
 		/* A damaged copy is a reason to receive it again. */
-		if (!memcmp(identity.guid, header->guid, GUID_SIZE) && !snapshot_is(snapshot, "damaged"))
-			r = fail(STATUS_BUSY, "%s has this snapshot already, as %s@%s", volume->name,
-				 volume->name, snapshot->label);
+		if (!memcmp(identity.guid, header->guid, GUID_SIZE) &&
+		    !snapshot_is(snapshot, "damaged"))
+			r = fail(STATUS_BUSY, "%s has this snapshot already, as %s@%s",
+				 volume->name, volume->name, snapshot->label);
 	}
 	free(identities.notes.notes);
 	if (r || stream_is_full(header))
 		return r;
 
 	if (!base && chosen)
-		r = snapshot_find(volume, strchr(chosen, '@') ? strchr(chosen, '@') + 1 : chosen, &base);
+		r = snapshot_find(volume, strchr(chosen, '@') ? strchr(chosen, '@') + 1 : chosen,
+				  &base);
 	else if (!base)
-		r = advise(fail(STATUS_MISSING, "the stream is out of order: %s does not have its base, %s",
-				volume->name, *header->base_name ? header->base_name : UUID_TEXT(header->base)),
-			   "Receive the streams before it first, or send it with -i and a snapshot that both sides have.");
+		r = missing_base(volume, header);
 	if (base)
 		receiving->base = *base;
 	return r;
@@ -201,11 +209,13 @@ static int check_stream(struct receiving *receiving)
 	struct volume *volume = &receiving->volume;
 
 	if (header->size > receiving->size)
-		return advise(fail(STATUS_FULL, "the snapshot has %llu bytes (%s), and %s only %llu (%s)",
-				   header->size, SIZE_TEXT(header->size), volume->name, receiving->size,
-				   SIZE_TEXT(receiving->size)),
+		return advise(fail(STATUS_FULL,
+				   "the snapshot has %llu bytes (%s), and %s only %llu (%s)",
+				   header->size, SIZE_TEXT(header->size), volume->name,
+				   receiving->size, SIZE_TEXT(receiving->size)),
 			      "Grow its master, and run 'thresher extend %s'.", volume->name);
-	copy_text(receiving->name, arg(receiving->args, "name") ?: header->name, SNAPSHOT_NAME_SIZE);
+	copy_text(receiving->name, arg(receiving->args, "name") ?: header->name,
+		  SNAPSHOT_NAME_SIZE);
 	return volume_list(volume) ?: find_base(receiving) ?:
 	       (*receiving->name ? check_snapshot_name(volume, receiving->name) : 0);
 }
@@ -237,7 +247,8 @@ static int take_guard(struct receiving *receiving)
 	if (receiving->base.id)
 		r = reader_open(&receiving->base_reader, volume, &receiving->base);
 	if (!r && volume->count && volume->snapshots[volume->count - 1].id != receiving->base.id)
-		r = reader_open(&receiving->last_reader, volume, &volume->snapshots[volume->count - 1]);
+		r = reader_open(&receiving->last_reader, volume,
+				&volume->snapshots[volume->count - 1]);
 	do
 		snprintf(guard->label, sizeof(guard->label), "before-receive-%u", ++attempt);
 	while (snapshot_by_name(volume, guard->label));
@@ -250,7 +261,8 @@ static int take_guard(struct receiving *receiving)
 static int return_to_base(struct receiving *receiving)
 {
 	struct extents changes = {};
-	int r = volume_changes(&receiving->volume, receiving->base.id, receiving->guard.id, &changes) ?:
+	int r = volume_changes(&receiving->volume, receiving->base.id, receiving->guard.id,
+			       &changes) ?:
 		visit(receiving, &receiving->base_reader, &changes, COMPARE);
 
 	if (!r && receiving->keep_guard && !may_overwrite(receiving)) {
@@ -293,17 +305,19 @@ static int apply(struct receiving *receiving)
 			size_t length = min_t(u64, extent.length, STEP);
 
 			r = check_interrupted() ?:
-			    patch(receiving, extent.offset, extent.data, length, receiving->guard.id);
+			    patch(receiving, extent.offset, extent.data, length,
+				  receiving->guard.id);
 			extent.offset += length;
 			extent.length -= length;
-			progress_show("Receiving", stream->covered - extent.length, stream->header.covered);
+			progress_show("Receiving", stream->covered - extent.length,
+				      stream->header.covered);
 		}
 	}
 	progress_erase();
 	return more < 0 ? check_interrupted() ?: stream_fail(stream, more) : r;
 }
 
-static int flush(struct receiving *receiving)
+static int make_durable(struct receiving *receiving)
 {
 	return fsync(receiving->fd) ? fail_errno("cannot flush %s", receiving->volume.name) : 0;
 }
@@ -315,11 +329,13 @@ static int commit(struct receiving *receiving)
 	struct note note = { NOTE_RECEIVED, .size = header->size };
 	struct volume *volume = &receiving->volume;
 	const struct snapshot *snapshot;
-	int r = flush(receiving) ?: snapshot_take(volume, &request, &note.id) ?: volume_list(volume);
+	int r = make_durable(receiving) ?: snapshot_take(volume, &request, &note.id) ?:
+		volume_list(volume);
 
 	snapshot = r ? NULL : snapshot_by_id(volume, note.id);
 	if (!r && !snapshot)
-		r = fail(STATUS_FULL, "the pool of %s is so full that the snapshot was evicted at once",
+		r = fail(STATUS_FULL,
+			 "the pool of %s is so full that the snapshot was evicted at once",
 			 volume->name);
 	if (r)
 		return r;
@@ -330,7 +346,8 @@ static int commit(struct receiving *receiving)
 		mapper_message(&volume->state, NULL, "delete %llu", note.id);
 	else
 		printf("Received %s@%s: %s stream of %s.\n", volume->name, snapshot->label,
-		       stream_is_full(header) ? "a full" : "an incremental", SIZE_TEXT(header->covered));
+		       stream_is_full(header) ? "a full" : "an incremental",
+		       SIZE_TEXT(header->covered));
 	return r;
 }
 
@@ -341,9 +358,10 @@ static int undo(struct receiving *receiving)
 
 	if (receiving->guard.id)
 		return visit(receiving, &receiving->guard_reader, &receiving->written, UNDO) ?:
-		       flush(receiving);
+		       make_durable(receiving);
 	return patch(receiving, 0, NULL, length, false) ?:
-	       patch(receiving, receiving->size - length, NULL, length, false) ?: flush(receiving);
+	       patch(receiving, receiving->size - length, NULL, length, false) ?:
+	       make_durable(receiving);
 }
 
 static int finish(struct receiving *receiving, bool restored, int r)
@@ -430,7 +448,7 @@ static int receive(const struct args *args)
 	receiving.size = volume->layout.sectors * SECTOR_BYTES;
 	receiving.present = direct_buffer(STEP + 2 * DIRECT_ALIGN);
 	receiving.wanted = direct_buffer(STEP);
-	r = flush(&receiving) ?: receive_all(&receiving, input);
+	r = make_durable(&receiving) ?: receive_all(&receiving, input);
 	close(receiving.fd);
 	free(receiving.present);
 	free(receiving.wanted);

@@ -37,7 +37,8 @@ static u64 status_bytes(const struct volume *volume, const char *key)
 
 static u64 pending_bytes(const struct volume *volume)
 {
-	return status_bytes(volume, "redirected_sectors") + status_bytes(volume, "restoring_sectors");
+	return status_bytes(volume, "redirected_sectors") +
+	       status_bytes(volume, "restoring_sectors");
 }
 
 static double percent(u64 part, u64 whole)
@@ -100,7 +101,8 @@ static void put_status(json_object *row, const struct volume *volume)
 static void put_active(json_object *rows, const struct volume *volume)
 {
 	const struct layout *layout = &volume->layout;
-	json_object *row = volume_row(rows, volume->name, DEVICE_PATH(layout->master), layout->chunk);
+	json_object *row =
+		volume_row(rows, volume->name, DEVICE_PATH(layout->master), layout->chunk);
 	double used = percent(status_number(volume, "used_sectors"),
 			      status_number(volume, "total_sectors"));
 	char text[TEXT_SIZE];
@@ -138,15 +140,18 @@ static void print_space(const struct volume *volume)
 		{ "packed_sectors", "Packed" }, { "overlay_sectors", "Overlays" },
 		{ "index_sectors", "Index" }, { "evacuating_sectors", "Evacuating" },
 	};
-	u64 used = status_bytes(volume, "used_sectors"), total = status_bytes(volume, "total_sectors");
+	u64 used = status_bytes(volume, "used_sectors");
+	u64 total = status_bytes(volume, "total_sectors");
 	char key[TEXT_SIZE], title[TEXT_SIZE];
 	unsigned int i;
 
 	LINE("Pool space", "%s of %s used (%.1f%%), %s free for new writes%s", SIZE_TEXT(used),
-	     SIZE_TEXT(total), percent(used, total), SIZE_TEXT(status_bytes(volume, "free_sectors")),
+	     SIZE_TEXT(total), percent(used, total),
+	     SIZE_TEXT(status_bytes(volume, "free_sectors")),
 	     status_number(volume, "low_on_space") ? ": low on space" : "");
 	if (status_number(volume, "cold_total_sectors"))
-		LINE("Cold tier", "%s of %s used%s", SIZE_TEXT(status_bytes(volume, "cold_used_sectors")),
+		LINE("Cold tier", "%s of %s used%s",
+		     SIZE_TEXT(status_bytes(volume, "cold_used_sectors")),
 		     SIZE_TEXT(status_bytes(volume, "cold_total_sectors")),
 		     status_number(volume, "cold_silent") ? "; a device does not answer" : "");
 	for (i = 0; i <= MAX_RANK; i++) {
@@ -168,8 +173,9 @@ static void print_health(const struct volume *volume)
 	if (!notes_load(volume, &notes))
 		scrubbed = notes_find(&notes, NOTE_SCRUBBED, NULL);
 	if (status_is(volume, "scrub", "running"))
-		LINE("Scrub", "running, %.0f%% done", percent(status_number(volume, "scrubbed_sectors"),
-							      status_number(volume, "scrub_total_sectors")));
+		LINE("Scrub", "running, %.0f%% done",
+		     percent(status_number(volume, "scrubbed_sectors"),
+			     status_number(volume, "scrub_total_sectors")));
 	else
 		LINE("Last scrub", "%s", scrubbed ? TIME_TEXT(scrubbed->time) : "never");
 	LINE("Errors found", "%llu", status_number(volume, "damaged"));
@@ -194,7 +200,8 @@ static void print_active(const struct volume *volume)
 		     SIZE_TEXT(pending_bytes(volume)));
 	for (i = 0; i < layout->count; i++)
 		LINE(layout->devices[i].cold ? "Cold device" : "Pool device", "%s",
-		     is_stand_in(layout->devices[i].dev) ? "missing" : DEVICE_PATH(layout->devices[i].dev));
+		     is_stand_in(layout->devices[i].dev) ? "missing" :
+							   DEVICE_PATH(layout->devices[i].dev));
 	LINE("Snapshots", "%llu, and %llu evicted so far", status_number(volume, "snapshots"),
 	     status_number(volume, "evicted"));
 	print_space(volume);
@@ -229,14 +236,14 @@ static int status_one(const struct args *args, const char *name, void *rows)
 static int status(const struct args *args)
 {
 	json_object *rows = need(json_object_new_array());
-	int r = for_each_volume(args, true, status_one, rows);
+	int r = visit_volumes(args, true, status_one, rows);
 
 	return print_table(args, "volumes", volume_columns, rows) ?: r;
 }
 
 const struct command status_command = {
 	"status", "[NAME...]", "list the volumes, or show all about one", NULL,
-	0, MANY, FLAGS(TABLE_FLAGS), status,
+	0, MANY, TABLE_FLAGS(), status,
 };
 
 static const struct column snapshot_columns[] = {
@@ -330,7 +337,7 @@ static int list_one(const struct args *args, const char *name, void *rows)
 static int list(const struct args *args)
 {
 	json_object *rows = need(json_object_new_array());
-	int r = for_each_volume(args, false, list_one, rows);
+	int r = visit_volumes(args, false, list_one, rows);
 
 	return print_table(args, "snapshots", snapshot_columns, rows) ?: r;
 }
@@ -338,7 +345,7 @@ static int list(const struct args *args)
 const struct command list_command = {
 	"list", "[NAME...]", "list snapshots",
 	"-o +usage adds what deleting each one by itself would free.",
-	0, MANY, FLAGS(TABLE_FLAGS), list,
+	0, MANY, TABLE_FLAGS(), list,
 };
 
 static int usage_selected(const struct args *args, struct selection *selection)
@@ -374,7 +381,7 @@ static int usage(const struct args *args)
 const struct command usage_command = {
 	"usage", "NAME@SNAP...", "print the space that deleting these together would free",
 	"Neighbours share their data, so together they may free more than each alone.",
-	1, MANY, FLAGS(FLAG_JSON, { "bytes", 'b', NULL, "print it in bytes" }), usage,
+	1, MANY, FLAGS(FLAG_JSON, FLAG_BYTES), usage,
 };
 
 static int print_changes(const struct args *args, const struct extents *changes)
@@ -423,5 +430,5 @@ static int changes(const struct args *args)
 
 const struct command changes_command = {
 	"changes", "NAME@A NAME@B", "list what was written between two snapshots, in bytes", NULL,
-	2, 2, FLAGS({ "summary", 's', NULL, "only how much" }, TABLE_FLAGS), changes,
+	2, 2, TABLE_FLAGS({ "summary", 's', NULL, "only how much" }), changes,
 };

@@ -98,12 +98,13 @@ static char *explain(char *why, const struct policy *policy, const struct verdic
 
 	while (class--)
 		if (verdict->places[class])
-			end += sprintf(end, "%s%s %u of %llu", end > why ? ", " : "", class_names[class],
-				       verdict->places[class], policy->counts[class]);
+			end += sprintf(end, "%s%s %u of %llu", end > why ? ", " : "",
+				       class_names[class], verdict->places[class],
+				       policy->counts[class]);
 	return why;
 }
 
-#define WHY(run, verdict) explain((char [WHY_SIZE]){}, &(run)->rotation.policy, verdict)
+#define WHY(run, verdict) explain((char [WHY_SIZE]) {}, &(run)->rotation.policy, verdict)
 
 static bool scrub_is_due(const struct run *run)
 {
@@ -152,7 +153,8 @@ static void plan(struct run *run, json_object *rows)
 		const struct snapshot *snapshot = &run->volume.snapshots[i];
 		const struct verdict *verdict = &run->verdicts[i];
 
-		row = plan_row(rows, run, is_dropped(verdict) ? "delete" : "keep", WHY(run, verdict));
+		row = plan_row(rows, run, is_dropped(verdict) ? "delete" : "keep",
+			       WHY(run, verdict));
 		put_number(row, "id", snapshot->id);
 		put_text(row, "name", snapshot->name);
 		put_number(row, "rank", max(snapshot->rank, verdict->rank));
@@ -183,6 +185,7 @@ static int take(struct run *run)
 	const struct rotation *rotation = &run->rotation;
 	const struct verdict *next = judge_with_next(run);
 	struct volume *volume = &run->volume;
+	struct request request = { next ? next->rank : 0, run->next, rotation->freeze };
 	int r, after;
 	u64 id;
 
@@ -195,8 +198,7 @@ static int take(struct run *run)
 	r = hook_run("pre_hook", rotation->pre_hook, rotation->hook_timeout);
 	if (r)
 		print_advice("So no snapshot of %s was taken.", volume->name);
-	r = r ?: volume_refresh(volume) ?:
-	    snapshot_take(volume, &(struct request){ next->rank, run->next, rotation->freeze }, &id);
+	r = r ?: volume_refresh(volume) ?: snapshot_take(volume, &request, &id);
 	if (!r)
 		printf("Took %s@%s: %s.\n", volume->name, run->next, WHY(run, next));
 	setenv("THRESHER_RESULT", r ? "failed" : "ok", true);
@@ -218,10 +220,12 @@ static int expire_one(struct run *run, const struct snapshot *snapshot,
 	if (is_dropped(verdict)) {
 		r = mapper_message(&volume->state, NULL, "delete %llu", snapshot->id);
 		if (!r)
-			printf("Deleted %s@%s: %s.\n", volume->name, snapshot->label, WHY(run, verdict));
+			printf("Deleted %s@%s: %s.\n", volume->name, snapshot->label,
+			       WHY(run, verdict));
 	} else if (verdict->rank > snapshot->rank) {
 		/* It has taken the place of one that is gone, and must be evicted as late. */
-		r = mapper_message(&volume->state, NULL, "rank %llu %u", snapshot->id, verdict->rank);
+		r = mapper_message(&volume->state, NULL, "rank %llu %u", snapshot->id,
+				   verdict->rank);
 	}
 	if (verdict->damaged && !is_dropped(verdict))
 		warn("%s@%s is damaged", volume->name, snapshot->label);
@@ -254,7 +258,8 @@ static int check_space(struct run *run)
 		return r;
 	warn("the pool of %s is low on space: %s is free", volume->name, SIZE_TEXT(left));
 	export_number("THRESHER_FREE_BYTES", left);
-	export_number("THRESHER_TOTAL_BYTES", status_number(volume, "total_sectors") * SECTOR_BYTES);
+	export_number("THRESHER_TOTAL_BYTES",
+		      status_number(volume, "total_sectors") * SECTOR_BYTES);
 	hooks_begin();
 	r = hook_run("low_water_hook", run->rotation.low_water_hook, run->rotation.hook_timeout);
 	hooks_end();
@@ -321,11 +326,13 @@ static int rotate_volume(const struct args *args, struct run *run, json_object *
 	if (!path && !file_exists(FILE_ROTATION, name))
 		return !args->count ? 0 :
 		       advise(fail(STATUS_MISSING, "%s has no rotation", name),
-			      "Write counts such as 'daily = 7' to %s.", FILE_PATH(FILE_ROTATION, name));
+			      "Write counts such as 'daily = 7' to %s.",
+			      FILE_PATH(FILE_ROTATION, name));
 	r = rotation_load(path ?: FILE_PATH(FILE_ROTATION, name), &run->rotation);
 	if (r)
 		return r;
-	if (args->count && is_zero(run->rotation.policy.counts, sizeof(run->rotation.policy.counts)))
+	if (args->count &&
+	    is_zero(run->rotation.policy.counts, sizeof(run->rotation.policy.counts)))
 		warn("%s sets no count, so no snapshot is due or expires",
 		     path ?: FILE_PATH(FILE_ROTATION, name));
 	if (!arg(args, "dry-run"))
@@ -396,7 +403,7 @@ static int rotate(const struct args *args)
 	if (arg(args, "json") && !arg(args, "dry-run"))
 		return fail(STATUS_USAGE, "--json goes with --dry-run");
 	rows = need(json_object_new_array());
-	r = for_each_volume(args, false, rotate_one, rows);
+	r = visit_volumes(args, false, rotate_one, rows);
 	return print_table(args, "plan", plan_columns, rows) ?: r;
 }
 

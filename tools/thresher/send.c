@@ -188,7 +188,8 @@ static int send_selected(struct sending *sending, struct selection *selection, c
 		r = fail(STATUS_USAGE, "the base, %s, must be older than %s", sending->base->label,
 			 sending->snapshot->label);
 	r = r ?: reader_open(&sending->reader, sending->volume, sending->snapshot) ?:
-	    describe(sending) ?: (path ? send_to_file(sending, path) : send_to(sending, STDOUT_FILENO));
+	    describe(sending) ?:
+	    (path ? send_to_file(sending, path) : send_to(sending, STDOUT_FILENO));
 	reader_close(&sending->reader);
 	free(sending->extents.extents);
 	return r;
@@ -199,7 +200,7 @@ static int send_snapshot(const struct args *args)
 	const char *base = arg(args, "incremental"), *path = arg(args, "output");
 	struct sending sending = { .reader = NO_READER };
 	struct selection selection = {};
-	char *operands[] = { args->operands[0], NULL };
+	char *operands[2] = { args->operands[0] };
 	int r;
 
 	if (base)
@@ -300,5 +301,5 @@ static int verify(const struct args *args)
 const struct command verify_command = {
 	"verify", "[FILE...]", "check stored streams, and say what they hold",
 	"Without FILE it reads standard input. It needs neither root nor the module.",
-	0, MANY, FLAGS(TABLE_FLAGS), verify,
+	0, MANY, TABLE_FLAGS(), verify,
 };

@@ -25,14 +25,13 @@ static const struct setting {
 	{ "cold_after", UNIT_SECONDS },
 };
 
-#define for_each_setting(setting) \
-	for (setting = settings; setting < settings + ARRAY_SIZE(settings); setting++)
+#define SETTINGS_END (settings + ARRAY_SIZE(settings))
 
 static const struct setting *find_setting(const char *key)
 {
 	const struct setting *setting;
 
-	for_each_setting(setting)
+	for (setting = settings; setting < SETTINGS_END; setting++)
 		if (!strcmp(setting->name, key))
 			return setting;
 	return NULL;
@@ -48,7 +47,7 @@ json_object *settings_json(const struct volume *volume)
 	json_object *object = need(json_object_new_object());
 	const struct setting *setting;
 
-	for_each_setting(setting) {
+	for (setting = settings; setting < SETTINGS_END; setting++) {
 		u64 number = status_number(volume, setting->name);
 
 		if (setting->unit == UNIT_WORD)
@@ -64,7 +63,7 @@ void settings_print(const struct volume *volume, const char *indent)
 {
 	const struct setting *setting;
 
-	for_each_setting(setting) {
+	for (setting = settings; setting < SETTINGS_END; setting++) {
 		u64 number = status_number(volume, setting->name);
 		char text[TEXT_SIZE];
 
@@ -133,7 +132,7 @@ static int parse_change(const struct args *args, unsigned int *next, struct chan
 		return fail(STATUS_USAGE, "give %s a value: %s=VALUE", key, key);
 
 	value = value ? value + 1 : args->operands[(*next)++];
-	expected = copy_text(change->value, value, sizeof(change->value)) ? convert(change) : "shorter";
+	expected = copy_text(change->value, value, TEXT_SIZE) ? convert(change) : "shorter";
 	return expected ? fail(STATUS_USAGE, "%s must be %s, not '%s'", key, expected, value) : 0;
 }
 

@@ -76,10 +76,12 @@ int shadow_close(const struct volume *volume, const struct mapping *shadow)
 	int r = mapper_remove(shadow, REMOVE_RETRY);
 
 	if (r == -EBUSY)
-		return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", shadow->name),
+		return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program",
+				   shadow->name),
 			      "fuser shows which.");
 	if (!r && !strcmp(shadow_purpose(shadow) ?: "", PURPOSE_REPLAY))
-		r = mapper_message(&volume->state, NULL, "reset %llu", shadow_snapshot(volume, shadow));
+		r = mapper_message(&volume->state, NULL, "reset %llu",
+				   shadow_snapshot(volume, shadow));
 	/* A failed pool takes no reset, and must not keep the volume up. */
 	if (r && r != -ENXIO && !status_is(volume, "state", "pool_failed"))
 		return mapper_fail(r, "cannot close %s", shadow->name);

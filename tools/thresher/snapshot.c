@@ -16,7 +16,11 @@ static int parse_request(const struct args *args, struct request *request)
 {
 	const char *rank = arg(args, "rank");
 
-	*request = (struct request){ !arg(args, "lazy"), arg(args, "name"), !arg(args, "no-freeze") };
+	*request = (struct request){
+		.rank = !arg(args, "lazy"),
+		.name = arg(args, "name"),
+		.freeze = !arg(args, "no-freeze"),
+	};
 	if (rank && arg(args, "lazy"))
 		return fail(STATUS_USAGE, "a lazy snapshot has no rank: give --rank or --lazy");
 	return (rank ? parse_rank(rank, &request->rank) : 0) ?:
@@ -79,7 +83,7 @@ static int collect_name(const struct args *args, const char *name, void *names)
 	return 0;
 }
 
-static int snapshot(const struct args *args)
+static int take_snapshots(const struct args *args)
 {
 	struct names names = {};
 	struct request request;
@@ -90,7 +94,7 @@ static int snapshot(const struct args *args)
 		return advise(fail(STATUS_USAGE, "'%s' is not a volume", args->operands[0]),
 			      "Write 'thresher snapshot %.*s --name %s'.",
 			      (int)(at - args->operands[0]), args->operands[0], at + 1);
-	r = parse_request(args, &request) ?: for_each_volume(args, false, collect_name, &names) ?:
+	r = parse_request(args, &request) ?: visit_volumes(args, false, collect_name, &names) ?:
 	    take_named(args, &request, &names);
 	free(names.names);
 	return r;
@@ -106,7 +110,7 @@ const struct command snapshot_command = {
 	      { "hold", 0, NULL, "hold it at once" },
 	      { "no-freeze", 0, NULL, "do not freeze: it looks like the disk after a power cut" },
 	      FLAG_JSON),
-	snapshot,
+	take_snapshots,
 };
 
 static int tidy_all(struct selection *selection)
@@ -152,8 +156,8 @@ static int tell_each(struct selection *selection, const char *verb, const char *
 		if (r == -EBUSY && snapshot_is(target->snapshot, "held") && !strcmp(verb, "delete"))
 			print_advice("Release it with 'thresher release %s@%s'.", name, label);
 		else if (r == -EBUSY)
-			print_advice("Close it with 'thresher umount %s@%s' or 'thresher close %s@%s'.",
-				     name, label, name, label);
+			print_advice("Use 'thresher umount %s@%s' or 'thresher close' first.",
+				     name, label);
 	}
 	return status;
 }
@@ -242,7 +246,7 @@ static int rank_selected(const struct args *args, struct selection *selection)
 	return tell_each(selection, "rank", rank_text(args), "Ranked");
 }
 
-static int rank(const struct args *args)
+static int rank_snapshots(const struct args *args)
 {
 	size_t count = args->count - !arg(args, "rank");
 	unsigned int number;
@@ -255,7 +259,7 @@ static int rank(const struct args *args)
 const struct command rank_command = {
 	"rank", "NAME@SNAP... RANK", "give snapshots a rank from 1 to 8",
 	"A full pool evicts the lowest rank first.",
-	1, MANY, FLAGS({ "rank", 'r', "RANK", "in place of the last operand" }), rank,
+	1, MANY, FLAGS({ "rank", 'r', "RANK", "in place of the last operand" }), rank_snapshots,
 };
 
 static int mark_selected(const struct args *args, struct selection *selection)

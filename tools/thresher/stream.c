@@ -17,7 +17,7 @@
 #define MAGIC		"THRSTRM\n"
 #define VERSION_1	1
 #define FEATURE_ZSTD	0x1U
-#define MAX_SIZE	(1ULL << 63)
+#define MAX_SIZE	0x8000000000000000ULL
 /* Zeroes are looked for in blocks of this size. */
 #define BLOCK		4096
 
@@ -63,7 +63,7 @@ static __printf(2, 3) void explain(struct stream *stream, const char *format, ..
 
 #define refuse(stream, error, ...) (explain(stream, __VA_ARGS__), (error))
 
-static int corrupt(struct stream *stream, const char *what)
+static int reject(struct stream *stream, const char *what)
 {
 	return refuse(stream, -EILSEQ, "the stream is corrupt before byte %llu: %s",
 		      stream->position, what);
@@ -83,10 +83,8 @@ int stream_init(struct stream *stream, int fd)
 		.fd = fd,
 		.stored = malloc(STREAM_MAX_DATA),
 		.plain = malloc(STREAM_MAX_DATA),
-		.compressor = ZSTD_createCCtx(),
-		.decompressor = ZSTD_createDCtx(),
 	};
-	if (stream->stored && stream->plain && stream->compressor && stream->decompressor)
+	if (stream->stored && stream->plain)
 		return 0;
 	return refuse(stream, -ENOMEM, "out of memory");
 }
@@ -95,8 +93,6 @@ void stream_destroy(struct stream *stream)
 {
 	free(stream->stored);
 	free(stream->plain);
-	ZSTD_freeCCtx(stream->compressor);
-	ZSTD_freeDCtx(stream->decompressor);
 }
 
 /* ssh can leave a descriptor that it shares in non-blocking mode. */
@@ -125,7 +121,8 @@ static int read_some(struct stream *stream, void *buffer, size_t size, size_t *d
 
 static int cut_short(struct stream *stream)
 {
-	return refuse(stream, -EILSEQ, "the stream is cut short after %llu bytes", stream->position);
+	return refuse(stream, -EILSEQ, "the stream is cut short after %llu bytes",
+		      stream->position);
 }
 
 static int read_all(struct stream *stream, void *buffer, size_t size)
@@ -169,7 +166,8 @@ static void begin(struct stream *stream, const struct wire_header *wire)
 
 static bool load_name(char *name, const char *wire)
 {
-	return copy_text(name, wire, SNAPSHOT_NAME_SIZE) && (!*name || snapshot_name_is_valid(name));
+	return copy_text(name, wire, SNAPSHOT_NAME_SIZE) &&
+	       (!*name || snapshot_name_is_valid(name));
 }
 
 static int load_header(struct stream *stream, const struct wire_header *wire)
@@ -182,7 +180,7 @@ static int load_header(struct stream *stream, const struct wire_header *wire)
 			      "the stream has format version %u, and this release reads version %u",
 			      le32_to_cpu(wire->version), VERSION_1);
 	if (le64_to_cpu(wire->csum) != header_csum(wire))
-		return corrupt(stream, "its header has a bad checksum");
+		return reject(stream, "its header has a bad checksum");
 	if (features & ~FEATURE_ZSTD)
 		return refuse(stream, -EOPNOTSUPP,
 			      "the stream needs feature %d, which this release does not know",
@@ -198,12 +196,12 @@ static int load_header(struct stream *stream, const struct wire_header *wire)
 	memcpy(header->guid, wire->guid, GUID_SIZE);
 	memcpy(header->base, wire->base, GUID_SIZE);
 	if (!load_name(header->name, wire->name) || !load_name(header->base_name, wire->base_name))
-		return corrupt(stream, "its header has a bad name");
+		return reject(stream, "its header has a bad name");
 	if (!header->size || header->size > MAX_SIZE || header->size % SECTOR_BYTES ||
 	    header->covered > header->size || header->rank > MAX_RANK ||
 	    is_zero(header->guid, GUID_SIZE) ||
 	    (stream_is_full(header) && header->covered != header->size))
-		return corrupt(stream, "its header is malformed");
+		return reject(stream, "its header is malformed");
 	begin(stream, wire);
 	return 0;
 }
@@ -257,13 +255,13 @@ int stream_read_extent(struct stream *stream, struct stream_extent *extent)
 	if (r)
 		return r;
 	if (le64_to_cpu(wire.csum) != record_csum(stream, &wire))
-		return corrupt(stream, "a record has a bad checksum, or is out of place");
+		return reject(stream, "a record has a bad checksum, or is out of place");
 	stream->chain = le64_to_cpu(wire.csum);
 	type = le32_to_cpu(wire.type);
 	stored = le32_to_cpu(wire.stored);
 	*extent = (struct stream_extent){ le64_to_cpu(wire.offset), le64_to_cpu(wire.length) };
 	if (!record_is_sane(stream, type, stored, extent))
-		return corrupt(stream, "a record is malformed");
+		return reject(stream, "a record is malformed");
 	if (type == RECORD_END)
 		return 0;
 
@@ -271,11 +269,11 @@ int stream_read_extent(struct stream *stream, struct stream_extent *extent)
 	if (r)
 		return r;
 	if (le64_to_cpu(wire.stored_csum) != XXH64(stream->stored, stored, 0))
-		return corrupt(stream, "data has a bad checksum");
+		return reject(stream, "data has a bad checksum");
 	if (type == RECORD_ZSTD &&
-	    ZSTD_decompressDCtx(stream->decompressor, stream->plain, extent->length, stream->stored,
-				stored) != extent->length)
-		return corrupt(stream, "data does not decompress");
+	    ZSTD_decompress(stream->plain, extent->length, stream->stored, stored) !=
+	    extent->length)
+		return reject(stream, "data does not decompress");
 
 	if (type != RECORD_ZERO)
 		extent->data = type == RECORD_ZSTD ? stream->plain : stream->stored;
@@ -328,7 +326,9 @@ static int flush_zeroes(struct stream *stream)
 	u64 length = stream->zeroes;
 
 	stream->zeroes = 0;
-	return length ? write_record(stream, RECORD_ZERO, stream->end - length, length, NULL, 0) : 0;
+	if (!length)
+		return 0;
+	return write_record(stream, RECORD_ZERO, stream->end - length, length, NULL, 0);
 }
 
 static int write_run(struct stream *stream, u64 offset, const u8 *data, size_t length, bool zero)
@@ -343,12 +343,12 @@ static int write_run(struct stream *stream, u64 offset, const u8 *data, size_t l
 		return r;
 
 	if (stream->header.compressed) {
-		/* It fails if the result would be no smaller. */
-		size_t size = ZSTD_compressCCtx(stream->compressor, stream->stored, length - 1, data,
-						length, stream->level);
+		size_t size = ZSTD_compress(stream->stored, length, data, length, stream->level);
 
-		if (!ZSTD_isError(size))
-			return write_record(stream, RECORD_ZSTD, offset, length, stream->stored, size);
+		/* An error, as when it does not fit, is a huge number. */
+		if (size < length)
+			return write_record(stream, RECORD_ZSTD, offset, length, stream->stored,
+					    size);
 	}
 	return write_record(stream, RECORD_DATA, offset, length, data, length);
 }

@@ -11,7 +11,7 @@
 #include "text.h"
 
 #define GUID_SIZE	16
-#define STREAM_MAX_DATA	(1U << 20)
+#define STREAM_MAX_DATA	1048576U
 
 struct stream_header {
 	u64 size;		/* of the snapshot, in bytes */
@@ -42,8 +42,6 @@ struct stream {
 	u64 zeroes;		/* before @end, not yet written */
 	u8 *stored, *plain;
 	int level;
-	struct ZSTD_CCtx_s *compressor;
-	struct ZSTD_DCtx_s *decompressor;
 };
 
 static inline bool stream_is_full(const struct stream_header *header)

@@ -165,7 +165,8 @@ static void print_aligned(const struct layout *layout, json_object *rows, bool h
 			const struct column *column = layout->columns[i];
 			json_object *value = json_object_object_get(values, column->key);
 
-			scols_line_refer_data(line, i, cell_text(value, column->cell, layout->bytes));
+			scols_line_refer_data(line, i,
+					      cell_text(value, column->cell, layout->bytes));
 		}
 	}
 	scols_print_table(table);

@@ -10,10 +10,10 @@
 
 #include "cli.h"
 
-#define TABLE_FLAGS FLAG_JSON,								\
-	{ "output", 'o', "LIST", "the columns to print, with commas; +LIST adds to the usual" }, \
-	{ "bytes", 'b', NULL, "print sizes in bytes" },					\
-	{ "noheadings", 0, NULL, "print no headings" }
+#define FLAG_COLUMNS	{ "output", 'o', "LIST", "the columns, with commas; +LIST adds to them" }
+#define FLAG_BYTES	{ "bytes", 'b', NULL, "print sizes in bytes" }
+#define FLAG_NOHEADINGS	{ "noheadings", 0, NULL, "print no headings" }
+#define TABLE_FLAGS(...) FLAGS(FLAG_JSON, FLAG_COLUMNS, FLAG_BYTES, FLAG_NOHEADINGS, ##__VA_ARGS__)
 
 enum cell { CELL_TEXT, CELL_NUMBER, CELL_SIZE, CELL_TIME, CELL_PERCENT };
 

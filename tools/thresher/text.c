@@ -52,7 +52,7 @@ static u64 size_unit(const char *suffix)
 bool parse_size(const char *text, char unit, u64 *bytes)
 {
 	const char fallback[] = { unit, '\0' };
-	long double fraction = 0, scale = 1;
+	double fraction = 0, scale = 1;
 	u64 whole, factor;
 
 	text = leading_number(text, &whole);
@@ -66,9 +66,9 @@ bool parse_size(const char *text, char unit, u64 *bytes)
 	}
 	text += strspn(text, " ");
 	factor = size_unit(*text ? text : fallback);
-	if (!factor || whole >= U64_MAX / factor || scale > 1e18L)
+	if (!factor || whole >= U64_MAX / factor || scale > 1e15)
 		return false;
-	*bytes = whole * factor + (u64)(fraction * factor / scale);
+	*bytes = whole * factor + (u64)(fraction * (double)factor / scale);
 	return true;
 }
 

@@ -13,7 +13,7 @@
 #define MAX_RANK		8
 
 #define VOLUME_NAME_RULE	"use up to 48 of A-Za-z0-9._-, starting with a letter or digit"
-#define SNAPSHOT_NAME_RULE	"use up to 63 of A-Za-z0-9._+:-, not all digits, not starting with -"
+#define SNAPSHOT_NAME_RULE	"use up to 63 of A-Za-z0-9._+:-, not all digits, no leading -"
 
 bool parse_number(const char *text, u64 *number);
 /* With LVM's suffixes, all powers of two; @unit is the suffix of a bare number. */
@@ -29,10 +29,10 @@ char *time_text(char *text, s64 time, const char *format);
 char *hex_text(char *text, const u8 *bytes, size_t count);
 
 /* These last until the end of the enclosing block. */
-#define SIZE_TEXT(bytes)	size_text((char [TEXT_SIZE]){}, bytes)
-#define DURATION_TEXT(seconds)	duration_text((char [TEXT_SIZE]){}, seconds)
-#define TIME_TEXT(time)		time_text((char [TEXT_SIZE]){}, time, "%F %T")
-#define UUID_TEXT(uuid)		hex_text((char [TEXT_SIZE]){}, uuid, 16)
+#define SIZE_TEXT(bytes)	size_text((char [TEXT_SIZE]) {}, bytes)
+#define DURATION_TEXT(seconds)	duration_text((char [TEXT_SIZE]) {}, seconds)
+#define TIME_TEXT(time)		time_text((char [TEXT_SIZE]) {}, time, "%F %T")
+#define UUID_TEXT(uuid)		hex_text((char [TEXT_SIZE]) {}, uuid, 16)
 
 static inline const char *plural(u64 count)
 {

@@ -107,7 +107,8 @@ static const char *mapped_role(dev_t dev)
 
 static int udev(const struct args *args)
 {
-	dev_t dev = makedev(strtoul(property("MAJOR"), NULL, 10), strtoul(property("MINOR"), NULL, 10));
+	dev_t dev = makedev(strtoul(property("MAJOR"), NULL, 10),
+			    strtoul(property("MINOR"), NULL, 10));
 	const char *role = mapped_role(dev);
 	struct names names = {};
 	struct record record;

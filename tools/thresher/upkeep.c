@@ -23,7 +23,7 @@ static int drain_one(const struct args *args, const char *name, void *unused)
 
 static int drain(const struct args *args)
 {
-	return for_each_volume(args, false, drain_one, NULL);
+	return visit_volumes(args, false, drain_one, NULL);
 }
 
 const struct command drain_command = {
@@ -41,7 +41,7 @@ static int settle_one(const struct args *args, const char *name, void *unused)
 
 static int settle(const struct args *args)
 {
-	return for_each_volume(args, false, settle_one, NULL);
+	return visit_volumes(args, false, settle_one, NULL);
 }
 
 const struct command settle_command = {
@@ -80,7 +80,8 @@ static int report_scrub(const struct volume *volume, u64 errors)
 				   damaged, plural(damaged)),
 			      "Only the damaged chunks give errors. Deleting these harms no other snapshot.");
 	if (errors)
-		return advise(fail(STATUS_DAMAGED, "the pool of %s has damage that no snapshot is flagged for",
+		return advise(fail(STATUS_DAMAGED,
+				   "the pool of %s has damage that no snapshot is flagged for",
 				   volume->name),
 			      "dmesg says what, and whether it was mended. Check the disks.");
 	if (status_number(volume, "cold_silent"))
@@ -131,8 +132,8 @@ static int abandon_locked(const struct args *args, struct volume *volume)
 		return r;
 	}
 	printf("%s takes writes again, without snapshots.\n", name);
-	printf("Once the pool works, run 'thresher activate --reload %s'. If it is lost, run 'thresher remove --force %s' before the next boot.\n",
-	       name, name);
+	printf("Once the pool works, run 'thresher activate --reload %s'.\n", name);
+	printf("If it is lost, run 'thresher remove --force %s' before the next boot.\n", name);
 	return 0;
 }
 

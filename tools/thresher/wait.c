@@ -21,7 +21,8 @@ typedef void (*measure_fn)(const char *start, const char *now, u64 *done, u64 *t
 
 static u64 backlog(const char *status)
 {
-	return field_number(status, "redirected_sectors") + field_number(status, "restoring_sectors");
+	return field_number(status, "redirected_sectors") +
+	       field_number(status, "restoring_sectors");
 }
 
 static void measure_backlog(const char *start, const char *now, u64 *done, u64 *total)
