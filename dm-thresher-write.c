@@ -38,6 +38,20 @@ void thr_write_leave(struct thr_volume *volume)
 		wake_up_all(&volume->quiet);
 }
 
+void thr_write_ended(struct thr_volume *volume, struct bio *bio, blk_status_t status)
+{
+	struct thr_io *io = thr_io_of(bio);
+	void *flushed = READ_ONCE(volume->master_flushed);
+
+	if (flushed == io)
+		cmpxchg(&volume->master_flushed, io, status ? NULL : (void *)volume);
+	if (!io->counted)
+		return;
+	if (flushed)
+		WRITE_ONCE(volume->master_flushed, NULL);
+	thr_write_leave(volume);
+}
+
 static bool may_start(struct thr_volume *volume, const struct thr_lane *self)
 {
 	const struct thr_lane *lane;
@@ -319,6 +333,8 @@ static void finish_write(struct turn *turn, struct bio *bio)
 {
 	struct thr_item *first, *item, *end;
 	sector_t next = bio->bi_iter.bi_sector;
+	u64 undiverted = thr_chunk_of(turn->pool, bio_end_sector(bio) - 1) -
+			 thr_chunk_of(turn->pool, next) + 1;
 
 	first = items_of(turn, bio, &end);
 	for (item = first; item < end; item++) {
@@ -326,8 +342,9 @@ static void finish_write(struct turn *turn, struct bio *bio)
 			bio_io_error(bio);
 			return;
 		}
+		undiverted -= item->action == THR_DIVERT;
 	}
-	if (thr_io_of(bio)->shadow) {
+	if (!undiverted || thr_io_of(bio)->shadow) {
 		bio_endio(bio);
 		return;
 	}
@@ -391,7 +408,12 @@ static void finish_flush(struct turn *turn, struct bio *bio)
 	} else if (READ_ONCE(volume->lost_writes)) {
 		WRITE_ONCE(volume->lost_writes, false);
 		bio_io_error(bio);
+	} else if (READ_ONCE(volume->master_flushed) == volume) {
+		/* While all writes are redirected, a flush costs the master nothing. */
+		bio_endio(bio);
 	} else {
+		/* A write that ends from here on must see it, or be covered by it. */
+		smp_store_mb(volume->master_flushed, (void *)thr_io_of(bio));
 		submit_whole(turn, bio);
 	}
 }

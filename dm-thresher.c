@@ -247,8 +247,7 @@ static int thresher_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *
 {
 	struct thr_target *target = ti->private;
 
-	if (thr_io_of(bio)->counted)
-		thr_write_leave(target->volume);
+	thr_write_ended(target->volume, bio, *error);
 	return DM_ENDIO_DONE;
 }
 

@@ -49,7 +49,7 @@ struct thr_io {
 	const struct thr_shadow *shadow;	/* or NULL */
 	unsigned long deadline;		/* for space to appear; 0 until it is lacking */
 	bool last_try;
-	bool counted;			/* in volume->in_flight */
+	bool counted;			/* a write to the master, in volume->in_flight */
 };
 
 struct thr_shadow {
@@ -117,6 +117,8 @@ struct thr_volume {
 	unsigned int gate;		/* while set, no write starts */
 	atomic_t in_flight;		/* batches, and writes to the master */
 	wait_queue_head_t quiet;
+	/* NULL after a write; then a flush on its way; then the volume, if that came through. */
+	void *master_flushed;
 
 	unsigned long last_io;		/* these three are jiffies, and only hints */
 	unsigned long last_change;
@@ -181,12 +183,14 @@ void thr_volume_put(struct thr_volume *volume);
 int thr_volume_resume(struct thr_target *target);
 void thr_volume_suspend(struct thr_volume *volume);
 
-/* dm-thresher-read.c and dm-thresher-write.c; the first four do not sleep. */
+/* dm-thresher-read.c and dm-thresher-write.c; the first five do not sleep. */
 void thr_read_queue(struct thr_volume *volume, struct bio *bio);
 void thr_write_queue(struct thr_volume *volume, struct bio *bio);
 /* Counts a write as in flight, unless the gate is closed. */
 bool thr_write_enter(struct thr_volume *volume);
 void thr_write_leave(struct thr_volume *volume);
+/* For every bio of the volume, as it ends. */
+void thr_write_ended(struct thr_volume *volume, struct bio *bio, blk_status_t status);
 /* Queues the bios of a list that is under volume->lock again. */
 void thr_write_retry(struct thr_volume *volume, struct bio_list *list);
 void thr_read_work(struct work_struct *work);
