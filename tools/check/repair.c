@@ -232,7 +232,10 @@ static int read_tree(struct thr_salvage *salvage)
 	return r;
 }
 
-/* With an old generation, which no recovery takes for a record. */
+/*
+ * With blocks that begin no record. Their generation tells a later scan that older
+ * trees are out of date, unless they are written first and would hide this journal.
+ */
 static int blank_journal(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
@@ -243,7 +246,8 @@ static int blank_journal(struct thr_salvage *salvage)
 		union thr_any_block block = { .words = {} };
 
 		r = r ?: write_block(salvage, &block, THR_KIND_JOURNAL,
-				     thr_address(pool->journal.home, THR_JOURNAL_START + *i), 0);
+				     thr_address(pool->journal.home, THR_JOURNAL_START + *i),
+				     salvage->hole_is_evident ? 0 : generation);
 	}
 	pool->generation = generation;
 	return r;

@@ -34,8 +34,9 @@ static void print_findings(const struct thr_repair *repair)
 	count_line(repair->lost_runs, "lost block of the index", "lost blocks of the index");
 	count_line(repair->journal_holes, "hole in the journal", "holes in the journal");
 	count_line(repair->rescued_chunks, "chunk by its checksum", "chunks by their checksums");
-	if (repair->rebuild && !repair->no_super)
-		puts("  tables that do not pass a check");
+	if (repair->rebuild && !repair->no_super && !repair->forgotten && !repair->flipped_bits &&
+	    !repair->lost_nodes && !repair->lost_runs && !repair->journal_holes)
+		puts("  metadata that does not pass 'thresher check'");
 }
 
 static void print_steps(const struct thr_repair *repair)
