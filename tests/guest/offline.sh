@@ -1,17 +1,190 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
-# The offline subcommands on pools that the module wrote, and the reverse.
+# The offline subcommands on pools that the module wrote, and the module on pools
+# that they, or earlier releases, wrote.
 
 . tests/guest/fixture.sh
+. tests/fixtures/lib.sh
 
-test_check_refuses_a_pool_in_use() {
-	set_up 2M 8M
-	tell snapshot
-	drive write vol 2 0 256
+# wipe DISK BYTE [BLOCKS]
+wipe() {
+	dd if=/dev/zero of="$1" bs=4K seek="$2" count="${3:-1}" oflag=seek_bytes,direct status=none
+}
+
+# Snapshot 1 has stamp 1, and 2 has 2 in its first half. Stamp 3 is still redirected.
+make_history() {
+	set_up 2M 16M 8 mode row
+	drive <<-EOF
+		message vol set cleaner off
+		message vol snapshot
+		write vol 2 0 2048
+		message vol snapshot
+		message vol drain
+		write vol 3 1024 2048
+	EOF
+}
+
+check_history() {
+	drive <<-EOF
+		shadow vol 1 1
+		shadow vol 2 2 0 2048
+		shadow vol 2 1 2048 2048
+		check vol 2 0 1024
+		check vol 3 1024 2048
+		check vol 1 3072 1024
+	EOF
+}
+
+# The module goes on with it, and gets all the space back.
+check_repaired() {
+	local id
+
+	activate 8 mode row
+	check_history
+	drive <<-EOF
+		message vol snapshot
+		write vol 4
+		message vol settle
+		shadow vol 1 1
+		check vol 4
+	EOF
+	for id in $(snapshot_ids); do
+		tell delete "$id"
+	done
+	tell settle
+	assert_status vol used_sectors 0
+}
+
+# load_fixture NAME: as the volume vol. It sets master and pool.
+load_fixture() {
+	local image disk args=()
+
+	mkdir "$T/$1"
+	cd "$T/$1" || return
+	unpack_fixture "$1"
+	master=$(losetup --find --show master.img)
+	pool=$(losetup --find --show pool0.img)
+	for image in pool[1-9]*.img; do
+		[[ -e $image ]] || continue
+		disk=$(losetup --find --show "$image")
+		[[ $image == *-cold.img ]] && args+=(cold_dev "$disk") || args+=(pool_dev "$disk")
+	done
+	activate "$(<chunk)" "${args[@]}"
+}
+
+# assert_view FIXTURE VIEW SUM
+assert_view() {
+	local device=/dev/mapper/view
+
+	case $2 in
+	volume) device=$VOLUME ;;
+	snapshot-*) open_shadow view vol "${2#*-}" ;;
+	overlay-*) open_writable view "${2#*-}" ;;
+	esac
+	assert_eq "$(checksum $device)" "$3" "$2 of $1"
+	[[ $2 == volume ]] || dmsetup remove --retry view
+}
+
+test_the_module_opens_repaired_pools() {
+	local root
+
+	make_history
+	dmsetup remove vol
+	root=$(thresher dump "$pool" | sed -n 's/.*"root": {.*"offset": \([0-9]*\).*/\1/p')
+	wipe "$pool" "$root"
+	assert_refused "is damaged" activate 8 mode row
+	assert_fails "is damaged" thresher check "$pool"
+	thresher repair --yes "$pool"
+	activate 8 mode row
+	check_history
+	dmsetup remove vol
+
+	wipe "$pool" 0 256
+	thresher repair --yes "$pool" --master "$master" --chunk-size 4k
+	check_repaired
+}
+
+# kernels: 6.1 6.12
+
+test_the_module_reads_the_fixtures() {
+	local name view sum volume
+
+	for name in "${POOL_FIXTURES[@]}"; do
+		load_fixture "$name"
+		while read -r view sum; do
+			assert_view "$name" "$view" "$sum"
+			[[ $view != volume ]] || volume=$sum
+		done < <(expected_views "$name")
+		tell settle
+		assert_status vol damaged 0
+		dmsetup remove vol
+		assert_eq "$(checksum "$master")" "$volume" "the master of $name"
+	done
+}
+
+# kernels: 6.1
+
+test_a_later_format_is_refused_by_name() {
+	spoiled
+	assert_refused "incompatible feature 63" load_fixture future-incompat
+	assert_refused "read-only-compatible feature 63" load_fixture future-ro_compat
+	assert_refused "format version 1000" load_fixture future-version
+}
+
+test_the_stream_fixture_is_received() {
+	local view sum
+
+	unpack_fixture stream
+	thresher create vol "$(make_disk 1M)" "$(make_disk 16M)"
+	thresher receive vol <stream
+	while read -r view sum; do
+		assert_view stream "$view" "$sum"
+	done < <(expected_views stream)
+	thresher remove --yes vol
+}
+
+test_a_pool_in_use_is_refused_and_others_are_not_written() {
+	make_history
 	assert_fails "is in use" thresher check "$pool"
 	assert_fails "is in use" thresher check "$(backing_file "$pool")"
+	assert_fails "is in use" thresher repair --yes "$pool"
+	assert_fails "is in use" thresher repair --yes "$(backing_file "$pool")"
+	assert_fails "is in use" thresher dump "$pool"
 	dmsetup remove vol
-	thresher check --quick "$pool"
-	thresher check "$pool" --master "$master"
+
 	assert_eq "$(cost written "$pool $master" thresher check "$pool" --master "$master")" 0
+	assert_eq "$(cost written "$pool $master" \
+		thresher export "$pool" --master "$master" --output image)" 0
+	activate
+	assert_eq "$(md5sum <image | cut -c -32)" "$(checksum $VOLUME)"
+}
+
+test_a_repair_deletes_what_a_damaged_journal_may_have_held() {
+	local crashed
+
+	set_up 2M 16M
+	drive <<-EOF
+		message vol snapshot
+		write vol 2 0 256
+		message vol snapshot
+		write vol 3 0 256
+	EOF
+	# A copy of a pool that is in use is that pool after a crash.
+	crashed=$(make_disk 16M)
+	dd if="$pool" of="$crashed" bs=1M iflag=direct oflag=direct conv=sparse status=none
+	dmsetup remove vol
+	wipe "$pool" 0
+	pool=$crashed
+
+	# The record of the first captures.
+	wipe "$pool" $((257 * 4096))
+	assert_refused "the journal is damaged" activate
+	thresher repair --yes "$pool"
+	activate
+	assert_eq "$(snapshot_ids)" 2
+	drive <<-EOF
+		shadow vol 2 2 0 256
+		shadow vol 2 1 256 3840
+		check vol 3 0 256
+	EOF
 }

@@ -7,11 +7,31 @@
 top := $(abspath ../..)
 out := $(top)/build/offline
 SEED ?= 1001
+ROUNDS ?= 40
 
 .DEFAULT_GOAL := all
 include $(top)/tests/core/build.mk
 
-shared := $(call sources,tests/offline/lib) $(call sources,tools/check)
+shared := $(call sources,tests/offline/lib) $(filter-out $(common),$(call sources,tools/check))
+stream := $(addprefix tools/thresher/,stream.c text.c)
+tally := $(top)/tests/core/tally
 
-$(eval $(call program,checked,repair,tests/offline/repair.c $(shared)))
-$(eval $(call program,fast,repair,tests/offline/repair.c $(shared)))
+.PHONY: all check soak command
+all: $(addprefix $(out)/fast/,check repair) command
+
+command:
+	@mkdir -p $(top)/build
+	@flock $(top)/build/programs.lock $(MAKE) -s -C $(top)/tools/thresher
+
+check: all
+	@$(tally) $(out)/fast/check $(out)/fast/repair ./commands
+
+soak: $(addprefix $(out)/,fast/repair checked/repair checked/check)
+	@$(tally) 'env SEED=$(SEED) ROUNDS=$(ROUNDS) $(out)/fast/repair' \
+		'env SEED=$(SEED)0 ROUNDS=2 $(out)/checked/repair' $(out)/checked/check
+
+$(foreach variant,fast checked,$(foreach name,check repair,\
+	$(eval $(call program,$(variant),$(name),tests/offline/$(name).c $(shared)))))
+
+$(out)/fast/images: $(call objects,fast,tests/offline/images.c $(shared) $(stream) $(common))
+	$(CC) -o $@ $^ $(shim-libs) -lzstd

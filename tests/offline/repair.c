@@ -104,7 +104,7 @@ static void try_undamaged(struct trial *trial)
 	struct thr_repair repair = {};
 
 	expect_ok(check_copy(&copy, &check));
-	expect(check.good_chunks > 100);
+	expect(check.good_chunks > 50);
 	expect(mend(trial, &copy, &repair));
 	expect(!thr_repair_is_needed(&repair));
 	expect_equal(copy.pool[0]->durable.count, 0);

@@ -18,6 +18,7 @@ const struct recipe recipes[] = {
 	{ "small", 0, 1500, 2, .snapshots = 12, .writes = 400, .overlays = true, .redirects = true,
 	  .crashed = true },
 	{ "many", 1, 256, 1, .snapshots = 200, .writes = 12, .lazy = true, .restore = true },
+	{ "tiny", 3, 256, 1, .snapshots = 6, .writes = 50 },
 	{}
 };
 

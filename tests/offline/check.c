@@ -1,0 +1,396 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * Metadata that has the right checksums and is wrong all the same, as a bug would
+ * leave it. The check must name each fault, and a repair must make it good.
+ */
+
+#include "lib/judge.h"
+
+static struct thr_key first_of(struct thr_pool *pool, enum thr_key_type type)
+{
+	struct thr_key key = thr_key(type, 0, 0, 0);
+
+	expect_ok(thr_tree_next_until(pool, &key, type, NULL, 0));
+	return key;
+}
+
+static void put_key(struct thr_pool *pool, enum thr_key_type type, u64 first, u64 major)
+{
+	expect_ok(thr_tree_put(pool, thr_key(type, first, major, 0), NULL, 0));
+}
+
+/* A closed one, with data that a snapshot needs. */
+static struct thr_segment closed_segment(struct thr_pool *pool, unsigned int skip)
+{
+	struct thr_segment segment;
+	struct thr_key key = {};
+
+	do
+		expect_ok(thr_segment_tour(pool, &key, &segment));
+	while (thr_segment_is_open(pool, segment.id) || !segment.blocks || segment.packed || skip--);
+	return segment;
+}
+
+static void leak_space(struct thr_pool *pool)
+{
+	unsigned int blocks = 3;
+	u64 address;
+
+	expect_ok(thr_space_alloc(pool, THR_USE_PACKED, blocks, &blocks, &address));
+}
+
+static void free_used_space(struct thr_pool *pool)
+{
+	struct thr_segment segment = closed_segment(pool, 0);
+
+	expect_ok(thr_space_free(pool, segment.start + segment.blocks - 1, 1));
+}
+
+static void use_space_twice(struct thr_pool *pool)
+{
+	struct thr_key key = thr_key(THR_KEY_GARBAGE, THR_GARBAGE_EXTENT,
+				     closed_segment(pool, 0).start, 1);
+
+	expect_ok(thr_tree_put(pool, key, NULL, 0));
+}
+
+static void call_zone_full(struct thr_pool *pool)
+{
+	struct thr_disk_mask mask = { { cpu_to_le64(U64_MAX) } };
+
+	expect_ok(thr_tree_put(pool, thr_key(THR_KEY_FULL, 0, 0, 0), &mask, sizeof(mask)));
+}
+
+static void miscount_device(struct thr_pool *pool)
+{
+	pool->space.devices[0].free_units--;
+}
+
+static void miscount_region(struct thr_pool *pool)
+{
+	pool->regions[2].stored++;
+}
+
+static void lose_rank(struct thr_pool *pool)
+{
+	expect_ok(thr_tree_delete(pool, first_of(pool, THR_KEY_RANK)));
+}
+
+static void add_rank(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_RANK, 8, first_of(pool, THR_KEY_SNAPSHOT).major);
+}
+
+static void add_sparse(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_SPARSE, THR_SPARSE_VERY, 0x7771);
+}
+
+static void add_unknown(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_TYPES, 0, 0);
+}
+
+static void kill_needed_slot(struct thr_pool *pool)
+{
+	struct thr_segment segment = closed_segment(pool, 0);
+
+	expect_ok(thr_slot_kill(pool, segment.id << THR_SLOT_BITS |
+				      find_last_bit(segment.live.bits, THR_SLOTS)));
+}
+
+static void withdraw_run(struct thr_pool *pool)
+{
+	struct thr_key key = thr_key(THR_KEY_OPEN, 0, 0, 0);
+	struct thr_run run;
+
+	expect_ok(thr_run_next(pool, &key, true, &run) ?: thr_run_withdraw(pool, key, &run));
+}
+
+/* No lookup goes into a closed run from before its window. */
+static void close_runs(struct thr_pool *pool)
+{
+	struct thr_key key = thr_key(THR_KEY_OPEN, 0, 0, 0);
+	struct thr_disk_run run;
+	unsigned int level = 20;
+
+	while (!thr_tree_next_until(pool, &key, THR_KEY_OPEN, &run, sizeof(run)))
+		expect_ok(thr_tree_delete(pool, key) ?:
+			  thr_tree_put(pool, thr_key(THR_KEY_CLOSED, level++,
+						     le64_to_cpu(run.last_span), 0),
+				       &run, sizeof(run)));
+}
+
+static void change_window(struct thr_pool *pool)
+{
+	struct thr_key key = first_of(pool, THR_KEY_WINDOW);
+	unsigned int i;
+
+	expect_ok(thr_part_read(pool, key, &pool->part));
+	for (i = 0; i < pool->part.count; i++)
+		pool->part.entries[i].csum += 2;
+	expect_ok(thr_part_write(pool, key, &pool->part));
+}
+
+static void forget_deletions(struct thr_pool *pool)
+{
+	struct thr_key key = thr_key(THR_KEY_DELETED, 0, 0, 0);
+
+	while (!thr_tree_next(pool, &key, NULL, 0))
+		expect_ok(thr_tree_delete(pool, key));
+}
+
+static const struct forgery {
+	const char *recipe;
+	const char *fault;
+	void (*forge)(struct thr_pool *pool);
+	enum thr_key_type lose;		/* or else: delete the first record of this type */
+	enum thr_counter miscount;	/* or add one to this */
+} forgeries[] = {
+	{ "clean", "space has leaked: 3 blocks", leak_space },
+	{ "clean", "space in use is recorded as free: 1 blocks", free_used_space },
+	{ "clean", "space is used twice", use_space_twice },
+	{ "clean", "full zones", call_zone_full },
+	{ "clean", "device 0 counts", miscount_device },
+	{ "clean", "region 2 counts", miscount_region },
+	{ "clean", "the records of ranks lack", lose_rank },
+	{ "clean", "records of ranks, and has", add_rank },
+	{ "clean", "records of sparse segments, and has", add_sparse },
+	{ "clean", "malformed or stray", add_unknown },
+	{ "clean", "has lost its slot", kill_needed_slot },
+	{ "clean", "are not in the index", withdraw_run },
+	{ "clean", "does not belong in run", close_runs },
+	{ "clean", "disagrees with the index", change_window },
+	{ "diffs", "a slot has leaked", forget_deletions },
+	{ "clean", "the records of names lack", .lose = THR_KEY_NAME },
+	{ "clean", "is malformed or stray", .lose = THR_KEY_SEGMENT },
+	{ "clean", "does not list slot", .lose = THR_KEY_SLOTS },
+	{ "clean", "the sketches lack", .lose = THR_KEY_SKETCH },
+	{ "clean", "has leaked", .lose = THR_KEY_OPEN },
+	{ "clean", "entries, and has", .lose = THR_KEY_FENCE },
+	{ "clean", "are not in the overlays", .lose = THR_KEY_OVERLAY },
+	{ "diffs", "the records of dependent segments lack", .lose = THR_KEY_DEPENDS },
+	{ "many", "the records of restores lack", .lose = THR_KEY_RESTORE },
+	{ "clean", "snapshots, and has", .miscount = THR_SNAPSHOTS },
+	{ "clean", "nodes, and has", .miscount = THR_TREE_BLOCKS },
+	{ "clean", "blocks in runs", .miscount = THR_RUN_BLOCKS },
+	{ "clean", "entries in runs", .miscount = THR_RUN_ENTRIES },
+	{ "diffs", "packed slots", .miscount = THR_PACKED_SLOTS },
+	{ "diffs", "packed bytes", .miscount = THR_PACKED_BYTES },
+};
+
+static void try_forgery(struct specimen *specimen, const struct forgery *forgery)
+{
+	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+	struct thr_repair repair = {};
+	struct thr_pool *pool;
+
+	expect_ok(specimen_open(specimen, &copy));
+	pool = specimen->rig.pool;
+	expect_ok(thr_check(pool, NULL));
+	thr_pool_lock_all(pool);
+	if (forgery->forge)
+		forgery->forge(pool);
+	else if (forgery->lose)
+		expect_ok(thr_tree_delete(pool, first_of(pool, forgery->lose)));
+	else
+		pool->counters[forgery->miscount]++;
+	thr_pool_unlock_all(pool);
+	expect_ok(thr_pool_pause(pool));
+	rig_crash(&specimen->rig);
+
+	logged(NULL);
+	if (check_copy(&copy, NULL) != -EILSEQ || !logged(forgery->fault))
+		tap_fail("the check did not say '%s'", forgery->fault);
+	if (!repair_copy(specimen, &copy, &repair) || !repair.rebuild)
+		tap_fail("the repair of '%s' lost something", forgery->fault);
+	use_up(specimen, &copy);
+	thr_repair_free(&repair);
+	copy_destroy(&copy);
+}
+
+static void test_forgeries(void)
+{
+	const struct forgery *forgery;
+	const struct recipe *recipe;
+
+	logged(NULL);
+	for (recipe = recipes; recipe->name; recipe++) {
+		struct specimen *specimen = specimen_create(recipe, 1);
+
+		for (forgery = forgeries; forgery < forgeries + ARRAY_SIZE(forgeries); forgery++)
+			if (!strcmp(forgery->recipe, recipe->name))
+				try_forgery(specimen, forgery);
+		specimen_destroy(specimen);
+	}
+	tap_note("%zu kinds of fault", ARRAY_SIZE(forgeries));
+}
+
+/* Lets only the journal's blocks arrive, and no write at the master. */
+static bool tear(void *context, const struct transfer *transfer)
+{
+	struct specimen *specimen = context;
+	static const union thr_any_block zero;
+	struct ramdisk *disk = transfer->disk;
+	unsigned int i;
+
+	if (transfer->direction != THR_WRITE)
+		return false;
+	if (disk == specimen->rig.disks[0] && transfer->done &&
+	    transfer->sector >= thr_address_sector(2 * THR_JOURNAL_START)) {
+		disk->hook = NULL;
+		for (i = 0; i < transfer->sectors; i += THR_BLOCK_SECTORS)
+			expect_ok(thr_backend_write(&disk->backend,
+						    (transfer->sector + i) >> THR_BLOCK_SHIFT, &zero));
+		disk->hook = tear;
+	}
+	return &disk->backend == specimen->rig.master;
+}
+
+static struct copy torn_copy(struct specimen *specimen)
+{
+	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+	struct model_snapshot *newest = &specimen->snapshots[specimen->count++];
+	static u8 data[8 * THR_BLOCK_SIZE] = { 1 };
+	const struct drive_request request = { 0, sizeof(data) >> THR_SECTOR_SHIFT, data };
+	size_t size = specimen->chunks * sizeof(*newest->stamps);
+	struct rig *rig = &specimen->rig;
+
+	rig->cache_blocks = 1024;
+	expect_ok(specimen_open(specimen, &copy));
+	*newest = (struct model_snapshot){ rig_snapshot(rig, 1) };
+	newest->stamps = memcpy(must_alloc(1, size), specimen->volume, size);
+	copy.master->hook = tear;
+	copy.master->context = specimen;
+	copy.pool[0]->hook = tear;
+	copy.pool[0]->context = specimen;
+	expect_equal(drive_write(rig->pool, &rig->batch, VOLUME_VIEW, &request, 1), -EIO);
+	copy.master->hook = NULL;
+	copy.pool[0]->hook = NULL;
+	rig_crash(rig);
+	return copy;
+}
+
+static void test_torn_tail(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("clean"), 1);
+	struct thr_victims victims = { .check.thorough = true };
+	struct thr_check check = { .thorough = true };
+	struct copy copy = torn_copy(specimen);
+	struct thr_disks disks = copy_disks(&copy);
+	struct thr_repair repair = {};
+	struct thr_offline offline;
+	struct targets targets;
+
+	/* It is no damage, with the master or without. */
+	logged(NULL);
+	expect_ok(check_copy(&copy, &check));
+	disks.master = NULL;
+	expect_ok(thr_offline_open(&offline, &disks) ?: thr_victims_find(&offline, &victims));
+	expect_within(victims.torn, 4, 8);
+	thr_victims_free(&victims);
+	thr_offline_close(&offline);
+
+	targets = find_targets(&copy);
+	array_for_each(target, targets.all)
+		if (target->kind == THR_KIND_RUN)
+			wipe_blocks(&copy, target->address, 1);
+	expect_equal(thr_repair_plan(&repair, &disks), -ENXIO);
+	thr_repair_free(&repair);
+	repair = (struct thr_repair){};
+	expect(repair_copy(specimen, &copy, &repair));
+
+	thr_repair_free(&repair);
+	free(targets.all.at);
+	copy_destroy(&copy);
+	specimen_destroy(specimen);
+}
+
+static void fill_pool(struct rig *rig, u64 chunks)
+{
+	static u8 data[THR_BLOCK_SIZE] = { 1 };
+	u64 chunk;
+	int r = 0;
+
+	expect_ok(rig_open(rig) ?: thr_setting_set(rig->pool, "on_full", "error"));
+	rig_snapshot(rig, 1);
+	for (chunk = 0; !r; chunk++) {
+		const struct drive_request request = {
+			chunk * 7919 % chunks << rig->config.chunk_shift,
+			1 << rig->config.chunk_shift, data
+		};
+
+		r = drive_write(rig->pool, &rig->batch, VOLUME_VIEW, &request, 1);
+	}
+	expect_equal(r, -ENOSPC);
+	expect_ok(thr_pool_pause(rig->pool));
+}
+
+/* The reserve has room for a second tree, unless the chunks are very small. */
+static void test_full_pool(void)
+{
+	const u64 blocks = 1 << 16;
+	unsigned int shift;
+
+	logged(NULL);
+	for (shift = 0; shift <= THR_BLOCK_SHIFT; shift += THR_BLOCK_SHIFT) {
+		struct thr_disks disks = { .count = 1 };
+		struct thr_repair repair = {};
+		struct copy copy = { .count = 1 };
+		struct rig rig;
+		u64 root;
+
+		rig_init(&rig, blocks, 160 * MIB);
+		rig.config.chunk_shift = shift;
+		rig.disks[0]->backend.sectors = (shift ? 64 : 128) * MIB;
+		fill_pool(&rig, blocks << THR_BLOCK_SHIFT >> shift);
+		root = rig.pool->tree.root.address;
+		copy.pool[0] = rig.disks[0];
+		disks.pool[0] = &rig.disks[0]->backend;
+		wipe_blocks(&copy, root, 1);
+
+		if (!shift) {
+			expect_equal(thr_repair_plan(&repair, &disks), -ENOSPC);
+			thr_repair_free(&repair);
+			repair = (struct thr_repair){};
+			rig.disks[0]->backend.sectors = 160 * MIB;
+		}
+		expect_ok(thr_repair_plan(&repair, &disks) ?: thr_repair_commit(&repair));
+		expect_equal(repair.victims.check.good_chunks, rig.pool->regions[1].live);
+		expect_equal(repair.result.pool->counters[THR_SNAPSHOTS], 1);
+		thr_repair_free(&repair);
+		rig_reopen(&rig, false);
+		expect_ok(thr_check(rig.pool, NULL));
+		rig_destroy(&rig);
+	}
+}
+
+/* A disk of the right size must not get a descriptor for that alone. */
+static void test_stranger(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("tiers"), 1);
+	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+	struct thr_repair repair = {};
+	struct thr_disks disks;
+
+	logged(NULL);
+	wipe_blocks(&copy, thr_address(2, 0), copy.pool[2]->capacity >> THR_BLOCK_SHIFT);
+	disks = copy_disks(&copy);
+	expect_equal(thr_repair_plan(&repair, &disks), -EMEDIUMTYPE);
+	expect(logged("nothing on pool2 belongs to this pool"));
+	thr_repair_free(&repair);
+	copy_destroy(&copy);
+	specimen_destroy(specimen);
+}
+
+static const struct tap_case cases[] = {
+	{ "forgeries", test_forgeries },
+	{ "torn_tail", test_torn_tail },
+	{ "full_pool", test_full_pool },
+	{ "stranger", test_stranger },
+};
+
+int main(int argc, char **argv)
+{
+	return tap_main(cases, ARRAY_SIZE(cases), argv);
+}
