@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/* Each input gets a fork of one specimen. */
+
+#include "../offline/lib/specimen.h"
+#include "fuzz.h"
+#include "live.h"
+
+static const struct recipe recipe = { "live", 3, 256, 2, .snapshots = 6, .writes = 20 };
+static struct specimen *specimen;
+static struct copy copy;
+static s64 now = 1790000000;
+static u64 seed;
+
+struct thr_pool *live_open(void)
+{
+	seed = 1;
+	shim.seed = &seed;
+	shim.clock = &now;
+	tap_explain = abort;
+	if (!specimen) {
+		specimen = specimen_create(&recipe, 1);
+		specimen->rig.config.windows.max = 512;
+		specimen->rig.batch_sectors = 64;
+	}
+	copy = copy_fork(&specimen->disks, FATE_KEPT, &seed);
+	require(!specimen_open(specimen, &copy));
+	return specimen->rig.pool;
+}
+
+void live_write(unsigned int sector)
+{
+	static u8 data[12 * 512] = { 1 };
+	const struct drive_request request = { sector % (recipe.sectors - 12), 12, data };
+
+	require(!drive_write(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
+}
+
+void live_close(void)
+{
+	require(!thr_check(specimen->rig.pool, NULL));
+	rig_crash(&specimen->rig);
+	copy_destroy(&copy);
+	require(!shim.memory);
+}
