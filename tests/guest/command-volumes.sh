@@ -42,9 +42,19 @@ test_life_cycle_leaves_a_plain_disk() {
 
 # kernels: 6.1
 
-test_create_refuses_before_it_writes() {
-	local other small
+refusals() {
+	exits $REFUSED "holds data (swap)" thresher create vol "$master" "$pool"
+	exits $REFUSED "unknown kind" thresher create vol "$master" "$other"
+	exits $FULL "at least 8M" thresher create vol "$master" "$pool" "$small" --force
+	exits $USAGE "is the master" thresher create vol "$master" "$pool" "$master" --force
+	exits $USAGE "in the pool already" thresher create vol "$master" "$pool" "$pool" -f
+	exits $USAGE "not a block device" thresher create vol "$master" /dev/null
+	exits $MISSING "/dev/absent" thresher create vol /dev/absent "$pool" --force
+	exits $MISSING "holds no pool" thresher create vol "$master" "$pool" --attach
+	exits $REFUSED "not confirmed" typed "" "thresher create vol $master $pool --force"
+}
 
+test_create_refuses_before_it_writes() {
 	master=$(make_disk 16M)
 	pool=$(make_disk 64M)
 	other=$(make_disk 64M)
@@ -52,17 +62,6 @@ test_create_refuses_before_it_writes() {
 	mkfs.ext4 -q "$master"
 	mkswap -q "$pool"
 	echo "somebody's data" >"$other"
-	refusals() {
-		exits $REFUSED "holds data (swap)" thresher create vol "$master" "$pool"
-		exits $REFUSED "unknown kind" thresher create vol "$master" "$other"
-		exits $FULL "at least 8M" thresher create vol "$master" "$pool" "$small" --force
-		exits $USAGE "is the master" thresher create vol "$master" "$pool" "$master" --force
-		exits $USAGE "in the pool already" thresher create vol "$master" "$pool" "$pool" -f
-		exits $USAGE "not a block device" thresher create vol "$master" /dev/null
-		exits $MISSING "/dev/absent" thresher create vol /dev/absent "$pool" --force
-		exits $MISSING "holds no pool" thresher create vol "$master" "$pool" --attach
-		exits $REFUSED "not confirmed" typed "" "thresher create vol $master $pool --force"
-	}
 	assert_eq "$(cost written "$master $pool $other" refusals)" 0
 	mount_at mnt "$master"
 	exits $BUSY "is mounted at $T/mnt" thresher create vol "$master" "$pool" --force
@@ -170,9 +169,9 @@ test_removal_waits_for_a_passing_opener() {
 	create
 	thresher snapshot vol
 	thresher open vol@1
-	sleep 2 </dev/mapper/vol@1 &
-	sleep 4 <$VOLUME &
-	eventually test -e "/proc/$!/fd/0" -a -b "/proc/$!/fd/0"
+	sleep 2 3</dev/mapper/vol@1 &
+	sleep 4 3<$VOLUME &
+	eventually test -b "/proc/$!/fd/3"
 	thresher deactivate vol
 	assert_devices
 }
@@ -330,7 +329,7 @@ test_a_failed_pool_is_reloaded_or_abandoned() {
 }
 
 test_a_volume_from_dmsetup_needs_no_record() {
-	set_up
+	set_up 2M
 	thresher snapshot /dev/mapper/vol
 	thresher set vol mode=auto
 	thresher extend vol "$(make_disk 16M)"

@@ -17,6 +17,21 @@
 
 #define FLAG_ALL { "all", 'a', NULL, "every volume" }
 
+/* @step is called under LOCK_TABLE, whether the volume is active or not. */
+static int visit_locked(const struct args *args, const char *name, void *step)
+{
+	int (*run)(const struct args *args, struct volume *volume, bool active) = step;
+	struct volume volume;
+	bool active;
+	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+
+	if (r)
+		return r;
+	r = volume_try(name, &volume, &active) ?: run(args, &volume, active);
+	close(lock);
+	return r;
+}
+
 struct search {
 	struct record record;
 	dev_t master;		/* if it is known already */
@@ -202,27 +217,23 @@ static bool lacks_cold_device(const struct volume *volume)
 	return false;
 }
 
-static int activate_one(const struct args *args, const char *name, void *unused)
+static int activate_one(const struct args *args, struct volume *volume, bool active)
 {
-	struct volume volume;
-	bool active;
-	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+	const char *name = volume->name;
+	int r;
 
-	if (r)
-		return r;
-	r = volume_try(name, &volume, &active);
-	if (!r && active && !arg(args, "reload") && !lacks_cold_device(&volume)) {
+	if (active && !arg(args, "reload") && !lacks_cold_device(volume)) {
 		printf("%s is active already.\n", name);
-	} else if (!r && active && !file_exists(FILE_RECORD, name)) {
-		r = layout_reload(&volume, &volume.layout);
-		r = r ? mapper_fail(r, "cannot reload %s", name) : 0;
-	} else if (!r) {
-		r = bring_up(args, name, active ? &volume : NULL);
-		if (!r)
-			printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated",
-			       name);
+		return 0;
 	}
-	close(lock);
+	if (active && !file_exists(FILE_RECORD, name)) {
+		r = layout_reload(volume, &volume->layout);
+		r = r ? mapper_fail(r, "cannot reload %s", name) : 0;
+	} else {
+		r = bring_up(args, name, active ? volume : NULL);
+	}
+	if (!r)
+		printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
 	return r;
 }
 
@@ -238,7 +249,7 @@ static int activate(const struct args *args)
 	if (args->count != 1 && (arg(args, "master") || arg(args, "accept-changed-master")))
 		return fail(STATUS_USAGE,
 			    "--master and --accept-changed-master are for one volume");
-	return check_scope(args) ?: visit_volumes(args, true, activate_one, NULL);
+	return check_scope(args) ?: visit_volumes(args, true, visit_locked, activate_one);
 }
 
 const struct command activate_command = {
@@ -317,11 +328,14 @@ static bool is_in_use(const struct volume *volume)
 static int deactivate_active(const struct args *args, struct volume *volume)
 {
 	bool drain = !arg(args, "no-drain");
-	int r;
+	/* At shutdown, this matters even if nothing after it works. */
+	int r = drain && arg(args, "if-unused") ? drain_or_explain(volume) : 0;
 
+	if (r)
+		return r;
 	if (arg(args, "if-unused") && is_in_use(volume)) {
 		printf("%s is in use, and stays active.\n", volume->name);
-		return drain ? drain_or_explain(volume) : 0;
+		return 0;
 	}
 	r = take_down(volume, drain);
 	if (r)
@@ -333,28 +347,19 @@ static int deactivate_active(const struct args *args, struct volume *volume)
 	return 0;
 }
 
-static int deactivate_one(const struct args *args, const char *name, void *unused)
+static int deactivate_one(const struct args *args, struct volume *volume, bool active)
 {
-	struct volume volume;
-	bool active;
-	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
-
-	if (r)
-		return r;
-	r = volume_try(name, &volume, &active);
-	if (!r && active)
-		r = deactivate_active(args, &volume);
-	else if (!r && file_exists(FILE_RECORD, name))
-		printf("%s is inactive already.\n", name);
-	else if (!r)
-		r = volume_open(name, &volume);
-	close(lock);
-	return r;
+	if (active)
+		return deactivate_active(args, volume);
+	if (!file_exists(FILE_RECORD, volume->name))
+		return volume_missing(volume->name);
+	printf("%s is inactive already.\n", volume->name);
+	return 0;
 }
 
 static int deactivate(const struct args *args)
 {
-	return check_scope(args) ?: visit_volumes(args, false, deactivate_one, NULL);
+	return check_scope(args) ?: visit_volumes(args, false, visit_locked, deactivate_one);
 }
 
 const struct command deactivate_command = {
@@ -439,29 +444,20 @@ static int remove_inactive(const struct args *args, const char *name)
 	return r;
 }
 
-static int remove_one(const struct args *args, const char *name, void *unused)
+static int remove_one(const struct args *args, struct volume *volume, bool active)
 {
-	struct volume volume;
-	bool active;
-	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
-
-	if (r)
-		return r;
-	r = volume_try(name, &volume, &active);
-	if (!r && !active)
-		r = file_exists(FILE_RECORD, name) ? remove_inactive(args, name) :
-						     volume_open(name, &volume);
-	else if (!r && arg(args, "force") && wait_drain(&volume))
-		r = remove_by_force(args, name, &volume);
-	else if (!r)
-		r = remove_active(args, &volume);
-	close(lock);
-	return r;
+	if (!active && !file_exists(FILE_RECORD, volume->name))
+		return volume_missing(volume->name);
+	if (!active)
+		return remove_inactive(args, volume->name);
+	if (arg(args, "force") && wait_drain(volume))
+		return remove_by_force(args, volume->name, volume);
+	return remove_active(args, volume);
 }
 
 static int remove_volume(const struct args *args)
 {
-	return visit_volumes(args, true, remove_one, NULL);
+	return visit_volumes(args, true, visit_locked, remove_one);
 }
 
 const struct command remove_command = {

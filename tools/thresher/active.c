@@ -154,18 +154,20 @@ int volume_try(const char *text, struct volume *volume, bool *active)
 	return volume_refresh(volume);
 }
 
+int volume_missing(const char *name)
+{
+	if (file_exists(FILE_RECORD, name))
+		return advise(fail(STATUS_MISSING, "the volume %s is not active", name),
+			      "Bring it up with 'thresher activate %s'.", name);
+	return advise(fail(STATUS_MISSING, "there is no volume '%s'", name),
+		      "'thresher status' lists the volumes.");
+}
+
 int volume_open(const char *text, struct volume *volume)
 {
 	bool active;
-	int r = volume_try(text, volume, &active);
 
-	if (r || active)
-		return r;
-	if (file_exists(FILE_RECORD, volume->name))
-		return advise(fail(STATUS_MISSING, "the volume %s is not active", volume->name),
-			      "Bring it up with 'thresher activate %s'.", volume->name);
-	return advise(fail(STATUS_MISSING, "there is no volume '%s'", volume->name),
-		      "'thresher status' lists the volumes.");
+	return volume_try(text, volume, &active) ?: (active ? 0 : volume_missing(volume->name));
 }
 
 void volume_close(struct volume *volume)
@@ -211,14 +213,18 @@ int volume_names(struct names *names, bool recorded)
 int visit_volumes(const struct args *args, bool recorded, volume_fn visit, void *context)
 {
 	struct names all = {};
-	int status = args->count ? 0 : volume_names(&all, recorded);
-	size_t count = status ? 0 : args->count ?: all.count, i;
+	int status = args->count ? 0 : volume_names(&all, recorded), r;
+	char name[VOLUME_NAME_SIZE];
+	size_t i;
 
-	for (i = 0; i < count; i++) {
-		char name[VOLUME_NAME_SIZE];
-		int r = volume_name(args->count ? args->operands[i] : all.names[i], name) ?:
-			visit(args, name, context);
-
+	for (i = 0; i < args->count; i++) {
+		r = volume_name(args->operands[i], name) ?: visit(args, name, context);
+		status = status ?: r;
+	}
+	if (status)
+		all.count = 0;
+	for (i = 0; i < all.count; i++) {
+		r = visit(args, all.names[i], context);
 		status = status ?: r;
 	}
 	free(all.names);
@@ -384,10 +390,10 @@ int select_snapshots(struct selection *selection, char *const *operands, size_t 
 		const char *operand = operands[selection->count], *at = strchr(operand, '@');
 		struct target *target = &selection->targets[selection->count++];
 
-		if (!at || !at[1] || (at == operand && !volume))
+		if (!at || !at[1])
 			return fail(STATUS_USAGE, "'%s' is not a snapshot: write NAME@SNAP",
 				    operand);
-		if (at > operand) {
+		if (at > operand || !volume) {
 			char *name = format_text("%.*s", (int)(at - operand), operand);
 
 			r = select_volume(selection, name, &volume);

@@ -44,6 +44,8 @@ struct volume {
 int volume_name(const char *text, char *name);
 /* Sets *@active. It is an error only if another kind of device has the name. */
 int volume_try(const char *text, struct volume *volume, bool *active);
+/* Explains that it is not active. */
+int volume_missing(const char *name);
 int volume_open(const char *text, struct volume *volume);
 void volume_close(struct volume *volume);
 int volume_refresh(struct volume *volume);

@@ -38,8 +38,8 @@ enum type { COUNT, NUMBER, SWITCH, DURATION, PERIOD, HOOK, TEXT, UUID, CHUNK, MO
 
 struct key {
 	const char *name;
-	enum type type;
 	void *value;
+	enum type type;
 	unsigned int line;	/* that set it */
 };
 
@@ -130,16 +130,16 @@ bool rotation_parse(FILE *input, struct rotation *rotation, struct keyfile_error
 {
 	struct policy *policy = &rotation->policy;
 	struct key keys[MAX_KEYS + 1] = {
-		[CLASSES] = { "frequent_period", PERIOD, &policy->frequent_period },
-		{ "drop_damaged", SWITCH, &policy->drop_damaged },
-		{ "drop_sent", SWITCH, &policy->drop_sent },
-		{ "take", SWITCH, &rotation->take },
-		{ "freeze", SWITCH, &rotation->freeze },
-		{ "scrub_interval", DURATION, &rotation->scrub_interval },
-		{ "hook_timeout", DURATION, &rotation->hook_timeout },
-		{ "pre_hook", HOOK, rotation->pre_hook },
-		{ "post_hook", HOOK, rotation->post_hook },
-		{ "low_water_hook", HOOK, rotation->low_water_hook },
+		[CLASSES] = { "frequent_period", &policy->frequent_period, PERIOD },
+		{ "drop_damaged", &policy->drop_damaged, SWITCH },
+		{ "drop_sent", &policy->drop_sent, SWITCH },
+		{ "take", &rotation->take, SWITCH },
+		{ "freeze", &rotation->freeze, SWITCH },
+		{ "scrub_interval", &rotation->scrub_interval, DURATION },
+		{ "hook_timeout", &rotation->hook_timeout, DURATION },
+		{ "pre_hook", rotation->pre_hook, HOOK },
+		{ "post_hook", rotation->post_hook, HOOK },
+		{ "low_water_hook", rotation->low_water_hook, HOOK },
 	};
 	struct keyfile file = { "rotate", visit_rotation, keys, error };
 	unsigned int i;
@@ -148,7 +148,7 @@ bool rotation_parse(FILE *input, struct rotation *rotation, struct keyfile_error
 		.policy.frequent_period = 900, .take = true, .freeze = true, .hook_timeout = 600,
 	};
 	for (i = 0; i < CLASSES; i++)
-		keys[i] = (struct key){ class_names[i], COUNT, &policy->counts[i] };
+		keys[i] = (struct key){ class_names[i], &policy->counts[i], COUNT };
 	return keyfile_parse(&file, input);
 }
 
@@ -161,7 +161,7 @@ struct record_reader {
 static bool add_member(struct keyfile *file, struct record *record, const char *name, char *value)
 {
 	const char *digits = name + strlen("pool");
-	struct key key = { name, TEXT };
+	struct key key = { .name = name, .type = TEXT };
 	struct member *member;
 	u64 index = NO_INDEX;
 	unsigned int i;
@@ -193,12 +193,12 @@ static bool visit_record(struct keyfile *file, const char *name, char *value)
 bool record_parse(FILE *input, struct record *record, struct keyfile_error *error)
 {
 	struct key keys[] = {
-		{ "master", TEXT, record->master },
-		{ "uuid", UUID, record->uuid },
-		{ "chunk_size", CHUNK, &record->chunk },
-		{ "mode", MODE, record->mode },
-		{ "master_uuid", TEXT, record->master_uuid },
-		{ "abandoned", NUMBER, &record->abandoned },
+		{ "master", record->master, TEXT },
+		{ "uuid", record->uuid, UUID },
+		{ "chunk_size", &record->chunk, CHUNK },
+		{ "mode", record->mode, MODE },
+		{ "master_uuid", record->master_uuid, TEXT },
+		{ "abandoned", &record->abandoned, NUMBER },
 		{}
 	};
 	struct record_reader reader = { record, keys };

@@ -63,7 +63,8 @@ static void print_overview(FILE *out)
 		for (command = group->commands; *command; command++)
 			fprintf(out, "  %-11s %s\n", (*command)->name, (*command)->summary);
 	}
-	fputs("\nSee 'thresher COMMAND --help', and 'man thresher' for exit codes and files.\n", out);
+	fputs("\nSee 'thresher COMMAND --help', and 'man thresher' for exit codes and files.\n",
+	      out);
 }
 
 static void print_help(const struct command *command)
@@ -122,9 +123,11 @@ static void describe_flags(const struct flag *flags, struct option *options, cha
 	letters = stpcpy(letters, ":h");
 	for (i = 0; flags && flags[i].name; i++) {
 		assert(i < MAX_FLAGS);
-		options[i] = (struct option){ flags[i].name, !!flags[i].value, NULL, FIRST_FLAG + i };
+		options[i] =
+			(struct option){ flags[i].name, !!flags[i].value, NULL, FIRST_FLAG + i };
 		if (flags[i].letter)
-			letters += sprintf(letters, "%c%s", flags[i].letter, flags[i].value ? ":" : "");
+			letters += sprintf(letters, "%c%s", flags[i].letter,
+					   flags[i].value ? ":" : "");
 	}
 	options[i] = (struct option){ "help", no_argument, NULL, 'h' };
 }

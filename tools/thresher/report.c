@@ -219,9 +219,10 @@ static int status_one(const struct args *args, const char *name, void *rows)
 	bool active;
 	int r = volume_try(name, &volume, &active);
 
+	if (!r && !active && !file_exists(FILE_RECORD, name))
+		return volume_missing(name);
 	if (!r && !active)
-		r = file_exists(FILE_RECORD, name) ? record_load(name, &record) :
-						     volume_open(name, &volume) ?: STATUS_MISSING;
+		r = record_load(name, &record);
 	if (r)
 		return r;
 	if (!active)

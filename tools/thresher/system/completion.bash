@@ -37,7 +37,7 @@ _thresher_offer_settings() {
 # _thresher_offer_kind KIND [VOLUME]: KIND is a word of the help.
 _thresher_offer_kind() {
 	case $1 in
-	*'|DIR'*) [[ $cur == [./]* ]] && _filedir -d || _thresher_offer_kind NAME@SNAP ;;
+	*'|DIR'*) if [[ $cur == [./]* ]]; then _filedir -d; else _thresher_offer_kind NAME@SNAP; fi ;;
 	NAME@*) _thresher_offer_output "$program" list --noheadings -o snapshot ;;
 	NAME*) _thresher_offer_output "$program" status --noheadings -o name ;;
 	KEY=*) _thresher_offer_settings "$2" ;;
