@@ -58,7 +58,8 @@ static void try_rotation(const u8 *data, size_t size)
 	static struct rotation rotation;
 
 	if (rotation_parse(file, &rotation, &error))
-		require(rotation.policy.frequent_period && !(3600 % rotation.policy.frequent_period));
+		require(rotation.policy.frequent_period &&
+			!(3600 % rotation.policy.frequent_period));
 	else
 		require(*error.text);
 	fclose(file);
@@ -78,7 +79,7 @@ static void try_words(const u8 *data, size_t size)
 	free(text);
 }
 
-int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
+int fuzz_one(const u8 *data, size_t size)
 {
 	try_record(data, size);
 	try_rotation(data, size);

@@ -7,7 +7,8 @@
 
 #include "basics.h"
 
-int LLVMFuzzerTestOneInput(const u8 *data, size_t size);
+/* Each fuzzer defines it, and libFuzzer calls it under its own name. */
+int fuzz_one(const u8 *data, size_t size) __asm__("LLVMFuzzerTestOneInput");
 
 /* It aborts, so that libFuzzer saves the input. */
 #define require(condition) \

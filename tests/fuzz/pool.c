@@ -58,7 +58,8 @@ static size_t pick_field(struct input *input, const union thr_any_block *block, 
 	if (kind == THR_KIND_SUPER && pick & 1)
 		return offsetof(struct thr_disk_super, devices) + pick / 2 % 30 * 4;
 	if (kind == THR_KIND_SUPER)
-		return header + pick / 2 * 4 % (offsetof(struct thr_disk_super, restores[2]) - header);
+		return header +
+		       pick / 2 * 4 % (offsetof(struct thr_disk_super, restores[2]) - header);
 	if (kind == THR_KIND_JOURNAL)
 		return header + pick % (8 + min(le16_to_cpu(block->journal.bytes), 4000));
 	if (kind == THR_KIND_RUN)
@@ -125,11 +126,11 @@ static void use_snapshot(struct rig *rig, u64 id, bool writable)
 	struct thr_pin pin = { .writer = writable ? rig : NULL };
 	struct spec spec = spec_of(id);
 	struct thr_snapshot snapshot;
-	char *specs[] = { spec.text };
+	char *text = spec.text;
 	unsigned int extents = 0;
 	u64 sectors;
 
-	thr_usage(rig->pool, specs, 1, &sectors);
+	thr_usage(rig->pool, &text, 1, &sectors);
 	thr_changes(rig->pool, spec.text, "take-5", 0, count_extent, &extents);
 	if (thr_snapshot_pin(rig->pool, spec.text, 1, &pin, &snapshot))
 		return;
@@ -184,7 +185,7 @@ static void repair_pool(struct copy *copy)
 	thr_repair_free(&repair);
 }
 
-int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
+int fuzz_one(const u8 *data, size_t size)
 {
 	struct input input = { data, size };
 	unsigned int first = take(&input, 1), choice = take(&input, 1), i;

@@ -102,7 +102,7 @@ static int read_extents(struct stream *stream)
 	return r;
 }
 
-int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
+int fuzz_one(const u8 *data, size_t size)
 {
 	struct input input = { data, size };
 	unsigned int first = take(&input, 1);

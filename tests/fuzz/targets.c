@@ -128,7 +128,7 @@ static void activate(struct dm_target *ti)
 	target->pool->config.pins = &the_volume.pins;
 }
 
-int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
+int fuzz_one(const u8 *data, size_t size)
 {
 	char *text = strndup((const char *)data, size), *rest = text, *line;
 	unsigned int room = 2048, lines = 0;

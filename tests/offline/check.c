@@ -27,7 +27,8 @@ static struct thr_segment closed_segment(struct thr_pool *pool, unsigned int ski
 
 	do
 		expect_ok(thr_segment_tour(pool, &key, &segment));
-	while (thr_segment_is_open(pool, segment.id) || !segment.blocks || segment.packed || skip--);
+	while (thr_segment_is_open(pool, segment.id) || !segment.blocks || segment.packed ||
+	       skip--);
 	return segment;
 }
 
@@ -241,7 +242,8 @@ static bool tear(void *context, const struct transfer *transfer)
 		disk->hook = NULL;
 		for (i = 0; i < transfer->sectors; i += THR_BLOCK_SECTORS)
 			expect_ok(thr_backend_write(&disk->backend,
-						    (transfer->sector + i) >> THR_BLOCK_SHIFT, &zero));
+						    (transfer->sector + i) >> THR_BLOCK_SHIFT,
+						    &zero));
 		disk->hook = tear;
 	}
 	return &disk->backend == specimen->rig.master;
@@ -279,6 +281,7 @@ static void test_torn_tail(void)
 	struct copy copy = torn_copy(specimen);
 	struct thr_disks disks = copy_disks(&copy);
 	struct thr_repair repair = {};
+	const struct target *target;
 	struct thr_offline offline;
 	struct targets targets;
 

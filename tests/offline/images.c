@@ -99,7 +99,8 @@ static void write_pool(struct specimen *specimen)
 	for (i = 0; i < specimen->count; i++) {
 		const struct model_snapshot *snapshot = &specimen->snapshots[i];
 
-		write_view(specimen, snapshot->stamps, create("snapshot-%llu.expected", snapshot->id));
+		write_view(specimen, snapshot->stamps,
+			   create("snapshot-%llu.expected", snapshot->id));
 		if (snapshot->overlaid)
 			write_view(specimen, snapshot->overlaid,
 				   create("overlay-%llu.expected", snapshot->id));

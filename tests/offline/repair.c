@@ -145,6 +145,8 @@ static bool is_redundant(const struct copy *copy, const struct target *target)
 
 static void try_each_block(struct trial *trial)
 {
+	const struct target *target;
+
 	array_for_each(target, trial->targets.all) {
 		struct copy copy;
 		bool redundant;
@@ -241,7 +243,8 @@ static void try_no_superblock(struct trial *trial)
 		repair = (struct thr_repair){};
 		expect_equal(thr_repair_plan(&repair, &disks), -EDOM);
 		thr_repair_free(&repair);
-		repair = (struct thr_repair){ .chunk_sectors = 2 << trial->specimen->recipe->chunk_shift };
+		repair = (struct thr_repair){};
+		repair.chunk_sectors = 2 << trial->specimen->recipe->chunk_shift;
 		expect(thr_repair_plan(&repair, &disks));
 		thr_repair_free(&repair);
 	}
@@ -255,6 +258,7 @@ static void try_no_superblock(struct trial *trial)
 static void try_no_superblock_or_root(struct trial *trial)
 {
 	struct copy copy = begin(trial, "wiping the superblocks and the newest nodes", 0);
+	const struct target *target;
 
 	wipe_blocks(&copy, 1, THR_JOURNAL_START - 1);
 	array_for_each(target, trial->targets.all)

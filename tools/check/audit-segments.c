@@ -206,15 +206,16 @@ void audit_segments(struct audit *audit)
 		struct totals totals = { .redirect = pool->row.log.next };
 		u64 last = 0;
 
-		for (; i < audit->segments.count &&
-		       thr_segment_region(audit->segments.at[i].id) == region; i++) {
+		while (i < audit->segments.count &&
+		       thr_segment_region(audit->segments.at[i].id) == region) {
 			last = audit->segments.at[i].id;
-			audit_segment(audit, &audit->segments.at[i], &totals);
+			audit_segment(audit, &audit->segments.at[i++], &totals);
 		}
 		if (recorded->open.id && recorded->open.id != last)
 			fault(audit, "the open segment of region %u is not its last", region);
 		if (recorded->live != totals.live || recorded->stored != totals.stored)
-			fault(audit, "region %u counts %llu live and %llu stored slots, and has %llu and %llu",
+			fault(audit,
+			      "region %u counts %llu live and %llu stored slots, and has %llu and %llu",
 			      region, recorded->live, recorded->stored, totals.live, totals.stored);
 		if (region == THR_REGION_REDIRECT)
 			audit_count(audit, "redirects", pool->row.count, totals.live);
@@ -244,6 +245,8 @@ bool audit_reference(struct audit *audit, const struct thr_entry *entry)
 
 void audit_unreferenced(struct audit *audit)
 {
+	struct audited_segment *segment;
+
 	array_for_each(segment, audit->segments) {
 		bool overlay = thr_segment_region(segment->id) == THR_REGION_OVERLAY;
 		const char *where = overlay ? "the overlays" : "the index";
@@ -288,7 +291,8 @@ static void read_segment(struct audit *audit, const struct thr_segment *segment)
 		} else if (thr_segment_region(segment->id) > THR_MAX_RANK ||
 			   audit_reader(audit, &item->entry)) {
 			if (item->error == -EIO)
-				thr_log(pool->config.name, "cannot read chunk %llu of segment %#llx",
+				thr_log(pool->config.name,
+					"cannot read chunk %llu of segment %#llx",
 					item->entry.chunk, segment->id);
 			bad_chunk(audit, &item->entry);
 		}
@@ -298,6 +302,7 @@ static void read_segment(struct audit *audit, const struct thr_segment *segment)
 void audit_data(struct audit *audit)
 {
 	u64 done = 0, total = thr_space_used(audit->pool);
+	struct audited_segment *audited;
 	struct thr_segment segment;
 
 	array_for_each(audited, audit->segments) {

@@ -30,7 +30,8 @@ void audit_own(struct audit *audit, u64 address, u64 blocks, const char *owner)
 		return;
 	}
 	if (thr_blocks_any(&audit->owned, address, blocks))
-		fault(audit, "space is used twice: %s, at block %llu of device %u, overlaps another",
+		fault(audit,
+		      "space is used twice: %s, at block %llu of device %u, overlaps another",
 		      owner, thr_address_block(address), thr_address_device(address));
 	thr_blocks_add(&audit->owned, address, blocks);
 }
@@ -38,6 +39,8 @@ void audit_own(struct audit *audit, u64 address, u64 blocks, const char *owner)
 static void report_excess(struct audit *audit, struct thr_blocks *set, struct thr_blocks *cover,
 			  const char *what)
 {
+	struct thr_blocks_zone *zone;
+
 	blocks_for_each(zone, set) {
 		struct thr_mask excess = thr_blocks_get(cover, zone->number);
 		u64 address = zone->number << THR_ZONE_SHIFT;
@@ -63,6 +66,8 @@ void audit_space(struct audit *audit)
 {
 	u64 used[THR_MAX_DEVICES] = {}, touched[THR_MAX_DEVICES] = {}, full = 0, listed = 0;
 	const struct thr_space *space = &audit->pool->space;
+	struct thr_blocks_zone *group;
+	struct thr_blocks_zone *zone;
 	unsigned int i;
 
 	report_excess(audit, &audit->recorded, &audit->owned, "space has leaked");
@@ -88,7 +93,8 @@ void audit_space(struct audit *audit)
 		u64 units = (device->blocks - device->first) / space->unit - touched[i];
 
 		if (device->used_blocks != used[i] || device->free_units != units)
-			fault(audit, "device %u counts %llu used blocks and %llu free units, and has %llu and %llu",
+			fault(audit,
+			      "device %u counts %llu used blocks and %llu free units, and has %llu and %llu",
 			      i, device->used_blocks, device->free_units, used[i], units);
 	}
 }

@@ -29,11 +29,11 @@ struct audit {
 	u64 records[THR_KEY_TYPES];
 	u64 expected[THR_KEY_TYPES];
 
-	ARRAY_OF(struct thr_snapshot) snapshots;
-	ARRAY_OF(struct audited_segment) segments;
-	ARRAY_OF(u64) deleted;
-	ARRAY_OF(u64) overlays;		/* that have an owner, or are garbage */
-	ARRAY_OF(u64) runs;		/* the same */
+	DECLARE_ARRAY(snapshots, struct thr_snapshot);
+	DECLARE_ARRAY(segments, struct audited_segment);
+	DECLARE_ARRAY(deleted, u64);
+	DECLARE_ARRAY(overlays, u64);	/* that have an owner, or are garbage */
+	DECLARE_ARRAY(runs, u64);	/* the same */
 };
 
 #define fault(owner, ...) ({				\

@@ -170,6 +170,7 @@ static void audit_snapshots(struct audit *audit)
 	const unsigned int flags = THR_SNAPSHOT_HELD | THR_SNAPSHOT_HIDDEN | THR_SNAPSHOT_LAZY;
 	const u64 *counters = audit->pool->counters;
 	u64 visible = 0, first_segment = 0, sectors = 1;
+	const struct thr_snapshot *snapshot;
 
 	array_for_each(snapshot, audit->snapshots) {
 		if (snapshot->flags & ~flags || snapshot->sectors < sectors ||

@@ -70,7 +70,8 @@ static int draft_write(struct thr_backend *backend, u64 sector, unsigned int sec
 		next = min(first + THR_BLOCK_SECTORS, end);
 		if (!changed) {
 			/* A master may end in the middle of a block. */
-			unsigned int there = min_t(u64, backend->sectors - first, THR_BLOCK_SECTORS);
+			unsigned int there = min_t(u64, backend->sectors - first,
+						   THR_BLOCK_SECTORS);
 
 			changed = thr_zalloc(sizeof(*changed));
 			if (next - sector < there &&

@@ -39,7 +39,8 @@ static enum block_state read_block(struct follower *follower, unsigned int i)
 	struct thr_pool *pool = follower->pool;
 	u64 age;
 
-	if (thr_disk_io(THR_READ, thr_home_disk(pool), (u64)(THR_JOURNAL_START + i) << THR_BLOCK_SHIFT,
+	if (thr_disk_io(THR_READ, thr_home_disk(pool),
+			(u64)(THR_JOURNAL_START + i) << THR_BLOCK_SHIFT,
 			THR_BLOCK_SECTORS, block))
 		return BLOCK_BAD;
 	if (is_current(follower, i))
@@ -312,6 +313,7 @@ static int follow_records(struct follower *follower)
 static void retire(struct thr_salvage *salvage, u64 location)
 {
 	u64 id = thr_location_segment(location);
+	struct salvaged *own;
 
 	segments_for_each(own, salvage)
 		if (thr_segment_region(own->segment.id) == THR_REGION_REDIRECT &&
@@ -325,6 +327,7 @@ static void retire(struct thr_salvage *salvage, u64 location)
 static void find_open(struct follower *follower)
 {
 	struct thr_salvage *salvage = follower->salvage;
+	struct salvaged *own;
 	unsigned int region;
 
 	/* Without a superblock, a closed one does as well: it has no room to give. */
@@ -333,7 +336,6 @@ static void find_open(struct follower *follower)
 			follower->open[thr_segment_region(own->segment.id)] = own;
 	for (region = 0; region < THR_REGIONS; region++) {
 		u64 id = follower->pool->regions[region].open.id;
-		struct salvaged *own;
 
 		if (thr_segment_region(id) != region || !(id >> THR_REGION_BITS) ||
 		    id >> THR_REGION_BITS > follower->pool->counters[THR_LAST_SEGMENT])

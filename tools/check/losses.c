@@ -69,8 +69,10 @@ static int by_location_down(const void *one, const void *other)
  */
 static bool revive_redirects(struct thr_salvage *salvage, u64 missing)
 {
-	ARRAY_OF(struct listed_redirect) all = {};
+	DECLARE_ARRAY(all, struct listed_redirect) = {};
 	struct thr_entry entries[THR_SLOTS];
+	struct listed_redirect *one;
+	struct salvaged *own;
 	unsigned int slot;
 	size_t i;
 
@@ -80,8 +82,11 @@ static bool revive_redirects(struct thr_salvage *salvage, u64 missing)
 		if (thr_segment_region(own->segment.id) != THR_REGION_REDIRECT)
 			continue;
 		salvaged_list(own, entries);
-		for_each_set_bit(slot, slots->bits, THR_SLOTS)
-			*array_add(all) = (struct listed_redirect){ entries[slot], own };
+		for_each_set_bit(slot, slots->bits, THR_SLOTS) {
+			one = array_add(all);
+			one->entry = entries[slot];
+			one->own = own;
+		}
 	}
 
 	array_sort(all, by_chunk);
@@ -137,6 +142,7 @@ static void assess_region(struct thr_salvage *salvage, unsigned int region)
 	u64 found = 0, counted = salvage->pool->regions[region].live, listed_only = 0;
 	struct gap gap = { region, step | region };
 	bool unlisted = false;
+	struct salvaged *own;
 
 	segments_for_each(own, salvage) {
 		if (thr_segment_region(own->segment.id) != region)

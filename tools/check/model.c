@@ -73,16 +73,17 @@ void salvaged_add(struct salvaged *own, const struct thr_entry *entry)
 
 void salvaged_list(const struct salvaged *own, struct thr_entry *entries)
 {
+	const struct thr_entry *entry;
 	unsigned int index, row;
 
 	for (index = 0; index < THR_PARTS; index++) {
 		const struct thr_disk_rows *rows = own->parts[index];
 
 		for (row = 0; rows && row < le16_to_cpu(rows->count); row++) {
-			struct thr_entry entry;
+			struct thr_entry listed;
 
-			thr_rows_get(rows, row, THR_COLUMNS, &entry);
-			entries[thr_location_slot(entry.location)] = entry;
+			thr_rows_get(rows, row, THR_COLUMNS, &listed);
+			entries[thr_location_slot(listed.location)] = listed;
 		}
 	}
 	array_for_each(entry, own->extra)
@@ -208,6 +209,7 @@ static void take_rows(struct thr_salvage *salvage, const struct thr_disk_rows *r
 static void load_index(struct thr_salvage *salvage)
 {
 	struct remains *remains = &salvage->remains;
+	const struct thr_record *record;
 	union thr_any_block block;
 
 	records_for_each(record, remains, THR_KEY_WINDOW)
@@ -223,6 +225,8 @@ static void load_index(struct thr_salvage *salvage)
 
 static void load_overlays(struct thr_salvage *salvage)
 {
+	const struct thr_record *record;
+
 	records_for_each(record, &salvage->remains, THR_KEY_OVERLAY) {
 		const struct thr_disk_overlay *disk = record->value;
 		struct thr_entry entry = {
@@ -242,9 +246,11 @@ static void load_overlays(struct thr_salvage *salvage)
 
 static void load_packings(struct thr_salvage *salvage)
 {
-	records_for_each(record, &salvage->remains, THR_KEY_PACKING) {
-		struct salvaged *own = salvaged_find(salvage, record->key.major);
+	const struct thr_record *record;
+	struct salvaged *own;
 
+	records_for_each(record, &salvage->remains, THR_KEY_PACKING) {
+		own = salvaged_find(salvage, record->key.major);
 		if (own && record->size == thr_mask_weight(&own->segment.stored) * sizeof(__le32))
 			own->packing = record;
 	}
@@ -277,6 +283,8 @@ static void raise_counters(struct thr_salvage *salvage)
 	u64 *counters = salvage->pool->counters;
 	const struct thr_row *row = &salvage->pool->row;
 	struct thr_entry entries[THR_SLOTS];
+	const struct thr_snapshot *snapshot;
+	struct salvaged *own;
 	unsigned int slot;
 
 	array_for_each(snapshot, salvage->snapshots) {
@@ -306,6 +314,9 @@ static void raise_counters(struct thr_salvage *salvage)
 /* Their cursors are lost, and they can start over: no write passes a pending restore. */
 static void load_restores(struct thr_salvage *salvage)
 {
+	const struct thr_record *record;
+	struct salvaged *own;
+
 	records_for_each(record, &salvage->remains, THR_KEY_RESTORE) {
 		u64 source = record->key.minor, chunks = 0;
 
@@ -322,6 +333,7 @@ void model_load(struct thr_salvage *salvage)
 {
 	u64 *counters = salvage->pool->counters;
 	u64 snapshot = counters[THR_LAST_SNAPSHOT], overlay = counters[THR_LAST_OVERLAY];
+	const struct thr_record *record;
 
 	counters[THR_LAST_SNAPSHOT] = THR_MAX_ID / 2;
 	counters[THR_LAST_OVERLAY] = THR_MAX_ID / 2;

@@ -53,7 +53,7 @@ struct thr_offline {
 	struct thr_pool *pool;		/* open, with the journal replayed */
 	struct thr_survey survey;
 	/* Chunks of the journal's last record that only the master can supply. */
-	ARRAY_OF(u64) torn;
+	DECLARE_ARRAY(torn, u64);
 
 	struct thr_draft drafts[THR_MAX_DEVICES], master;
 	struct thr_backend no_master, no_disk;

@@ -22,13 +22,16 @@ static bool is_live(const struct salvaged *own)
 static int change_blocks(struct thr_pool *pool, const struct thr_blocks *set,
 			 int (*change)(struct thr_pool *pool, u64 address, unsigned int blocks))
 {
+	struct thr_blocks_zone *zone;
+
 	blocks_for_each(zone, set) {
 		u64 address = zone->number << THR_ZONE_SHIFT;
 		unsigned int first, end = 0;
 		int r = 0;
 
 		while (!r && thr_space_contains(pool, address, 1) &&
-		       (first = find_next_bit(zone->mask.bits, THR_MASK_BITS, end)) < THR_MASK_BITS) {
+		       find_next_bit(zone->mask.bits, THR_MASK_BITS, end) < THR_MASK_BITS) {
+			first = find_next_bit(zone->mask.bits, THR_MASK_BITS, end);
 			end = find_next_zero_bit(zone->mask.bits, THR_MASK_BITS, first);
 			r = change(pool, address + first, end - first);
 		}
@@ -42,6 +45,7 @@ static int start_afresh(struct thr_salvage *salvage)
 {
 	struct thr_blocks kept = {}, freed = {};
 	struct thr_pool *pool = salvage->pool;
+	struct salvaged *own;
 	int r;
 
 	thr_space_reset(pool);
@@ -101,7 +105,8 @@ static int write_list(struct thr_pool *pool, const struct thr_segment *segment,
 		for (slot = index * THR_PART_ROWS; slot < (index + 1) * THR_PART_ROWS; slot++)
 			if (test_bit(slot, segment->live.bits))
 				pool->part.entries[pool->part.count++] = entries[slot];
-		r = thr_part_write(pool, thr_key(THR_KEY_SLOTS, 0, segment->id, index), &pool->part);
+		r = thr_part_write(pool, thr_key(THR_KEY_SLOTS, 0, segment->id, index),
+				   &pool->part);
 	}
 	return r;
 }
@@ -151,6 +156,8 @@ static int write_snapshot(struct thr_pool *pool, const struct thr_snapshot *snap
 static int write_tables(struct thr_salvage *salvage)
 {
 	const struct thr_row *row = &salvage->pool->row;
+	const struct thr_snapshot *snapshot;
+	struct salvaged *own;
 	unsigned int i;
 	int r = 0;
 
@@ -171,7 +178,8 @@ struct cursor {
 	struct thr_entry entries[THR_SLOTS];
 };
 
-static void seek(struct cursor *cursor, struct salvaged *own, unsigned int region, unsigned int slot)
+static void seek(struct cursor *cursor, struct salvaged *own, unsigned int region,
+		 unsigned int slot)
 {
 	for (; own && thr_segment_region(own->segment.id) == region; own = salvaged_next(own)) {
 		cursor->slot = find_next_bit(own->segment.live.bits, THR_SLOTS, slot);
@@ -257,6 +265,7 @@ static int apply_ops(struct thr_salvage *salvage)
 	struct thr_pool *pool = salvage->pool;
 	u64 *counters = pool->counters;
 	u64 segment = counters[THR_LAST_SEGMENT], overlay = counters[THR_LAST_OVERLAY];
+	struct salvaged_op *kept;
 
 	array_for_each(kept, salvage->ops) {
 		const struct thr_disk_op *op = &kept->op.op;
@@ -407,6 +416,8 @@ static int retire_before(struct thr_pool *pool, u64 span)
 static void guess_tiers(struct thr_salvage *salvage)
 {
 	unsigned long fast = BIT(salvage->pool->journal.home);
+	struct thr_blocks_zone *zone;
+	struct salvaged *own;
 	unsigned int i;
 
 	blocks_for_each(zone, &salvage->remains.nodes)
@@ -424,6 +435,9 @@ static void guess_size(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
 	struct thr_entry entries[THR_SLOTS];
+	const struct thr_snapshot *snapshot;
+	struct salvaged_op *kept;
+	struct salvaged *own;
 	u64 sectors = 0;
 	unsigned int slot;
 

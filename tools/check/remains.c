@@ -47,6 +47,8 @@ void remains_read(struct remains *remains, struct thr_pool *pool, struct thr_poi
 
 void remains_free(struct remains *remains)
 {
+	const struct thr_record *record;
+
 	array_for_each(record, remains->records)
 		free((void *)record->value);
 	free(remains->records.at);
@@ -86,6 +88,8 @@ void remains_lose(struct remains *remains, struct thr_key key)
 
 bool remains_lack(const struct remains *remains, struct thr_key first, struct thr_key last)
 {
+	const struct thr_range *range;
+
 	array_for_each(range, remains->lost)
 		if (thr_key_order(range->low, last) <= 0 && thr_key_order(first, range->high) < 0)
 			return true;
@@ -98,17 +102,20 @@ bool remains_lack_type(const struct remains *remains, enum thr_key_type type)
 			    thr_key(type, BIT_ULL(THR_KEY_TYPE_SHIFT) - 1, U64_MAX, U64_MAX));
 }
 
-const struct thr_record *remains_first(const struct remains *remains, enum thr_key_type type)
+struct thr_cursor remains_of_type(const struct remains *remains, enum thr_key_type type)
 {
-	struct thr_key key = thr_key(type, 0, 0, 0);
+	struct thr_key low = thr_key(type, 0, 0, 0), high = thr_key(type + 1, 0, 0, 0);
+	size_t first = array_bisect(remains->records, &low, by_key);
+	size_t count = array_bisect(remains->records, &high, by_key) - first;
 
-	if (!remains->records.count)
-		return NULL;
-	return remains->records.at + array_bisect(remains->records, &key, by_key);
+	return (struct thr_cursor){ count ? &remains->records.at[first] : NULL, count,
+				    sizeof(struct thr_record) };
 }
 
 void remains_used(const struct remains *remains, struct thr_blocks *used)
 {
+	const struct thr_record *record;
+
 	records_for_each(record, remains, THR_KEY_ZONE) {
 		u64 zone = record->key.major;
 
@@ -126,6 +133,8 @@ static void own(const struct remains *remains, struct thr_blocks *owned, u64 add
 
 void remains_owned(const struct remains *remains, struct thr_blocks *owned)
 {
+	const struct thr_record *record;
+
 	records_for_each(record, remains, THR_KEY_GARBAGE)
 		if (thr_key_first(record->key) == THR_GARBAGE_EXTENT)
 			own(remains, owned, record->key.major, record->key.minor);

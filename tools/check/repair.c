@@ -107,7 +107,8 @@ static int list_devices(struct thr_salvage *salvage)
 		} else if (thr_survey_lacks(survey, i)) {
 			if (!repair->forget_missing)
 				return refuse(-ENODEV,
-					      "device %u of the pool, of %llu sectors, is missing", i,
+					      "device %u of the pool, of %llu sectors, is missing",
+					      i,
 					      le64_to_cpu(record->blocks) << THR_BLOCK_SHIFT);
 			repair->forgotten |= BIT(i);
 			*record = (struct thr_disk_device){};
@@ -240,6 +241,7 @@ static int blank_journal(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
 	u64 generation = pool->generation;
+	const u64 *i;
 	int r = 0;
 
 	array_for_each(i, salvage->bad_journal) {
@@ -361,6 +363,7 @@ static int flag_victims(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
 	struct thr_snapshot snapshot;
+	const u64 *id;
 	int r = 0;
 
 	thr_pool_lock_all(pool);

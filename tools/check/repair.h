@@ -34,11 +34,11 @@ struct thr_repair {
 
 	/* What will be done, and what it costs. */
 	bool rebuild;			/* the tree and the index are written anew */
-	ARRAY_OF(struct thr_snapshot) deleted;
+	DECLARE_ARRAY(deleted, struct thr_snapshot);
 	u64 vanished;			/* snapshots of which nothing is known */
-	ARRAY_OF(u64) nameless;		/* snapshots whose records are made anew */
-	ARRAY_OF(u64) reset;		/* snapshots that lose their overlays */
-	ARRAY_OF(u64) abandoned;	/* sources of restores that cannot go on */
+	DECLARE_ARRAY(nameless, u64);	/* snapshots whose records are made anew */
+	DECLARE_ARRAY(reset, u64);	/* snapshots that lose their overlays */
+	DECLARE_ARRAY(abandoned, u64);	/* sources of restores that cannot go on */
 	bool volume_loses;		/* redirects are lost */
 	bool volume_may_lose;		/* they may be, if there were any */
 	struct thr_victims victims;

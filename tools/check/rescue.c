@@ -16,7 +16,7 @@ struct wanted {
 struct rescue {
 	struct thr_salvage *salvage;
 	struct thr_pool *pool;
-	ARRAY_OF(struct wanted) wanted;		/* by checksum */
+	DECLARE_ARRAY(wanted, struct wanted);	/* by checksum */
 	size_t left;
 	struct thr_blocks taken;		/* by segments that are in place */
 	void *unit;
@@ -43,6 +43,8 @@ struct place place_in_master(struct thr_salvage *salvage, u64 chunk)
 /* All segments are closed, and one that shares blocks with another is looked for anew. */
 static void settle_extents(struct rescue *rescue)
 {
+	struct salvaged *own;
+
 	segments_for_each(own, rescue->salvage) {
 		struct thr_segment *segment = &own->segment;
 
@@ -61,6 +63,7 @@ static void settle_extents(struct rescue *rescue)
 static void list_wanted(struct rescue *rescue)
 {
 	struct thr_entry entries[THR_SLOTS];
+	struct salvaged *own;
 	unsigned int slot;
 
 	segments_for_each(own, rescue->salvage) {
@@ -87,11 +90,12 @@ static struct wanted *first_wanted(struct rescue *rescue, u64 csum)
 
 static bool offer(struct rescue *rescue, u64 csum, struct place place)
 {
-	struct wanted *wanted = first_wanted(rescue, csum);
+	struct wanted *wanted = first_wanted(rescue, csum), *end;
 
 	if (!wanted || wanted->place.disk)
 		return false;
-	for (; wanted < rescue->wanted.at + rescue->wanted.count && wanted->csum == csum; wanted++) {
+	end = rescue->wanted.at + rescue->wanted.count;
+	for (; wanted < end && wanted->csum == csum; wanted++) {
 		wanted->place = place;
 		rescue->left--;
 	}
@@ -118,6 +122,7 @@ static void search_unit(struct rescue *rescue, u64 address)
 static void search_suspect(struct rescue *rescue)
 {
 	unsigned int unit = rescue->pool->space.unit, block;
+	struct thr_blocks_zone *zone;
 
 	blocks_for_each(zone, &rescue->salvage->suspect)
 		for (block = 0; rescue->left && block < THR_ZONE_BLOCKS; block += unit)
@@ -136,13 +141,16 @@ static void search_device(struct rescue *rescue, unsigned int index)
 		if (!thr_blocks_any(&rescue->taken, thr_address(index, block), 1))
 			search_unit(rescue, thr_address(index, block));
 		if (repair->progress)
-			repair->progress(block << THR_BLOCK_SHIFT, device->blocks << THR_BLOCK_SHIFT);
+			repair->progress(block << THR_BLOCK_SHIFT,
+					 device->blocks << THR_BLOCK_SHIFT);
 	}
 }
 
 /* It has the chunk if the write that owed the capture never got there. */
 static void search_master(struct rescue *rescue)
 {
+	const struct wanted *wanted;
+
 	array_for_each(wanted, rescue->wanted) {
 		struct place place = place_in_master(rescue->salvage, wanted->chunk);
 
@@ -185,7 +193,8 @@ static bool moor(struct rescue *rescue, struct salvaged *own)
 	}
 	segment.blocks = thr_chunks_to_blocks(pool, thr_mask_weight(&segment.stored));
 	if (!thr_space_contains(pool, segment.start, segment.blocks) ||
-	    (thr_segment_region(segment.id) > THR_MAX_RANK && thr_segment_is_cold(pool, &segment)) ||
+	    (thr_segment_region(segment.id) > THR_MAX_RANK &&
+	     thr_segment_is_cold(pool, &segment)) ||
 	    thr_blocks_any(&rescue->taken, segment.start, segment.blocks))
 		return false;
 
@@ -226,6 +235,7 @@ void rescue_chunks(struct thr_salvage *salvage)
 		.pool = salvage->pool,
 		.unit = thr_zalloc((size_t)salvage->pool->space.unit * THR_BLOCK_SIZE),
 	};
+	struct salvaged *own;
 	unsigned int i;
 
 	settle_extents(&rescue);

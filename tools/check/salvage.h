@@ -13,8 +13,8 @@
 /* What can be read of one tree. */
 struct remains {
 	struct thr_walk walk;
-	ARRAY_OF(struct thr_record) records;	/* sorted; they own their values */
-	ARRAY_OF(struct thr_range) lost;
+	DECLARE_ARRAY(records, struct thr_record);	/* sorted; they own their values */
+	DECLARE_ARRAY(lost, struct thr_range);
 	struct thr_blocks nodes;
 	u64 lost_nodes;
 	u64 inner_lost;				/* of those, the ones that may have had children */
@@ -28,9 +28,9 @@ struct salvaged {
 	struct thr_mask listed;		/* the slots whose entries are known */
 	struct thr_mask unflushed;	/* new data, which a crash may have lost */
 	const struct thr_disk_rows *parts[THR_PARTS];
-	ARRAY_OF(struct thr_entry) extra;	/* from the index and the journal */
+	DECLARE_ARRAY(extra, struct thr_entry);	/* from the index and the journal */
 	const struct thr_record *packing;
-	ARRAY_OF(struct place) rescued;	/* to be copied, in the order of the stored slots */
+	DECLARE_ARRAY(rescued, struct place);	/* to be copied, in the order of the stored slots */
 };
 
 struct place {
@@ -58,10 +58,10 @@ struct thr_salvage {
 	struct thr_blocks suspect;	/* where lost chunks are likely to be */
 	bool search_all;		/* they may be elsewhere too */
 
-	ARRAY_OF(struct thr_snapshot) snapshots;
+	DECLARE_ARRAY(snapshots, struct thr_snapshot);
 	struct rb_root segments;
-	ARRAY_OF(struct salvaged_op) ops;	/* all but entries, segments and retiring */
-	ARRAY_OF(u64) bad_journal;		/* blocks to be written anew */
+	DECLARE_ARRAY(ops, struct salvaged_op);	/* all but entries, segments and retiring */
+	DECLARE_ARRAY(bad_journal, u64);	/* blocks to be written anew */
 	bool hole_is_evident;			/* one at its start, even once they have been */
 
 	u64 last_snapshot;		/* that the journal knows of */
@@ -72,11 +72,12 @@ struct thr_salvage {
 };
 
 #define records_for_each(record, remains, type)					\
-	for (const struct thr_record *record = remains_first(remains, type),	\
-	     *end_ = remains_first(remains, (type) + 1); (record) < end_; (record)++)
+	for (struct thr_cursor cursor_ = remains_of_type(remains, type);	\
+	     ((record) = thr_cursor_next(&cursor_));)
 
-#define segments_for_each(own, salvage) \
-	for (struct salvaged *own = salvaged_from(salvage, 0); own; (own) = salvaged_next(own))
+#define segments_for_each(own, salvage)						\
+	for (struct salvaged *at_ = salvaged_from(salvage, 0); ((own) = at_);	\
+	     at_ = salvaged_next(at_))
 
 /* remains.c */
 void remains_read(struct remains *remains, struct thr_pool *pool, struct thr_pointer root);
@@ -87,7 +88,7 @@ void remains_lose(struct remains *remains, struct thr_key key);
 /* Could a key from @first to @last have been lost? */
 bool remains_lack(const struct remains *remains, struct thr_key first, struct thr_key last);
 bool remains_lack_type(const struct remains *remains, enum thr_key_type type);
-const struct thr_record *remains_first(const struct remains *remains, enum thr_key_type type);
+struct thr_cursor remains_of_type(const struct remains *remains, enum thr_key_type type);
 /* These add the blocks that its masks record as used, and those that its records own. */
 void remains_used(const struct remains *remains, struct thr_blocks *used);
 void remains_owned(const struct remains *remains, struct thr_blocks *owned);

@@ -17,7 +17,7 @@ struct seen_node {
 
 struct scan {
 	struct thr_salvage *salvage;
-	ARRAY_OF(struct seen_node) nodes;	/* newest first */
+	DECLARE_ARRAY(nodes, struct seen_node);	/* newest first */
 	u64 newest;				/* generation of any block */
 	u64 journal;				/* that of the newest journal, or 0 */
 	unsigned int home;			/* which has it */
@@ -63,7 +63,8 @@ static void scan_zone(struct scan *scan, struct thr_disk *disk, u64 address,
 		      union thr_any_block *blocks)
 {
 	u64 sector = thr_address_sector(address);
-	bool whole = !thr_disk_io(THR_READ, disk, sector, THR_ZONE_BLOCKS << THR_BLOCK_SHIFT, blocks);
+	bool whole = !thr_disk_io(THR_READ, disk, sector, THR_ZONE_BLOCKS << THR_BLOCK_SHIFT,
+				  blocks);
 	unsigned int i;
 
 	for (i = 0; i < THR_ZONE_BLOCKS; i++, sector += THR_BLOCK_SECTORS)
@@ -133,6 +134,7 @@ static bool may_be_root(struct scan *scan, const struct seen_node *node)
 static const struct seen_node *find_root(struct scan *scan)
 {
 	struct remains *remains = &scan->salvage->remains;
+	const struct seen_node *node;
 	u64 oldest = 0;
 
 	array_for_each(node, scan->nodes) {
@@ -153,6 +155,7 @@ static const struct seen_node *find_root(struct scan *scan)
 static int find_missing(struct scan *scan, const struct seen_node *root)
 {
 	struct thr_pool *pool = scan->salvage->pool;
+	const struct thr_record *record;
 
 	if (!scan->journal)
 		return thr_refuse(pool, -ENODEV, "none of these devices has the pool's journal");
@@ -192,6 +195,7 @@ int scan_for_root(struct thr_salvage *salvage)
 	struct scan scan = { .salvage = salvage };
 	struct thr_pool *pool = salvage->pool;
 	const struct seen_node *root;
+	const struct seen_node *node;
 	u64 generation;
 	int r;
 
@@ -236,9 +240,10 @@ static bool is_orphan(struct scan *scan, const struct seen_node *node)
  * @owned. With a NULL @used it takes only leaves of masks.
  */
 static u64 adopt(struct scan *scan, struct remains *trial, const struct thr_blocks *used,
-		  const struct thr_blocks *owned)
+		 const struct thr_blocks *owned)
 {
 	struct thr_pool *pool = scan->salvage->pool;
+	const struct seen_node *node;
 	struct remains taken = {};
 	union thr_any_block block;
 	u64 leaves;
@@ -257,7 +262,8 @@ static u64 adopt(struct scan *scan, struct remains *trial, const struct thr_bloc
 			   !thr_walk_read(&trial->walk, node->pointer, THR_KIND_NODE, &block)) {
 			remains_add_leaf(trial, &block.node);
 			*array_add(taken.lost) = (struct thr_range){
-				node->first, { node->last.head, node->last.major, node->last.minor + 1 }
+				node->first,
+				{ node->last.head, node->last.major, node->last.minor + 1 }
 			};
 		}
 	}

@@ -117,6 +117,8 @@ void thr_blocks_empty(struct thr_blocks *set)
 void thr_blocks_merge(struct thr_blocks *set, const struct thr_blocks *more,
 		      const struct thr_blocks *except)
 {
+	struct thr_blocks_zone *zone;
+
 	blocks_for_each(zone, more) {
 		struct thr_mask mask = {}, *into;
 		unsigned int i;
@@ -133,6 +135,8 @@ void thr_blocks_merge(struct thr_blocks *set, const struct thr_blocks *more,
 
 bool thr_blocks_within(const struct thr_blocks *part, const struct thr_blocks *whole)
 {
+	struct thr_blocks_zone *zone;
+
 	blocks_for_each(zone, part) {
 		struct thr_mask mask = thr_blocks_get(whole, zone->number);
 

@@ -14,7 +14,7 @@ size_t thr_bisect(const void *array, size_t count, size_t size, const void *key,
 		  int (*compare)(const void *key, const void *element));
 
 /* Starts as zeroes; free() its @at. */
-#define ARRAY_OF(type) struct { type *at; size_t count; }
+#define DECLARE_ARRAY(name, type) struct { typeof(type *) at; size_t count; } name
 
 /* Gives a new last element, zeroed. The others may move. */
 #define array_add(array) ({							\
@@ -24,10 +24,32 @@ size_t thr_bisect(const void *array, size_t count, size_t size, const void *key,
 	&grown_->at[grown_->count++];						\
 })
 
+struct thr_cursor {
+	void *at;
+	size_t left, size;
+};
+
+/* Or NULL at the end. */
+static inline void *thr_cursor_next(struct thr_cursor *cursor)
+{
+	void *element = cursor->at;
+
+	if (!cursor->left)
+		return NULL;
+	cursor->left--;
+	cursor->at += cursor->size;
+	return element;
+}
+
+#define array_cursor(array) ({							\
+	typeof(array) *all_ = &(array);						\
+										\
+	(struct thr_cursor){ all_->at, all_->count, sizeof(*all_->at) };	\
+})
+
 #define array_for_each(element, array)						\
-	for (typeof(&(array)) all_ = &(array); all_; all_ = NULL)		\
-		for (typeof(*all_->at) *element = all_->at;			\
-		     all_->count && (element) < all_->at + all_->count; (element)++)
+	for (struct thr_cursor cursor_ = array_cursor(array);			\
+	     ((element) = (typeof((array).at))thr_cursor_next(&cursor_));)
 
 #define array_sort(array, compare) ({						\
 	typeof(array) *sorted_ = &(array);					\
@@ -77,8 +99,8 @@ struct thr_blocks_zone {
 };
 
 #define blocks_for_each(zone, set)						\
-	for (struct thr_blocks_zone *zone = thr_blocks_zone(rb_first(&(set)->zones)); \
-	     zone; (zone) = thr_blocks_zone(rb_next(&(zone)->node)))
+	for (struct rb_node *at_ = rb_first(&(set)->zones);			\
+	     ((zone) = thr_blocks_zone(at_)); at_ = rb_next(at_))
 
 static inline struct thr_blocks_zone *thr_blocks_zone(struct rb_node *node)
 {

@@ -31,7 +31,7 @@ struct trace {
 };
 
 struct traces {
-	ARRAY_OF(struct trace) all;
+	DECLARE_ARRAY(all, struct trace);
 };
 
 static void trace(struct thr_salvage *salvage, struct traces *traces, struct trace trace)
@@ -43,7 +43,10 @@ static void trace(struct thr_salvage *salvage, struct traces *traces, struct tra
 static void find_traces(struct thr_salvage *salvage, struct traces *traces)
 {
 	const struct thr_row *row = &salvage->pool->row;
+	const struct thr_record *record;
 	struct trace *last = NULL;
+	struct salvaged *own;
+	struct trace *one;
 	unsigned int i;
 
 	records_for_each(record, &salvage->remains, THR_KEY_RANK)
@@ -97,6 +100,7 @@ static void recover_records(struct thr_salvage *salvage, u64 visible)
 	size_t recorded = salvage->snapshots.count;
 	struct traces traces = {};
 	bool none_hidden, pins_known;
+	struct trace *trace;
 
 	find_traces(salvage, &traces);
 	none_hidden = visible + traces.all.count == counted &&
@@ -123,13 +127,15 @@ static void recover_records(struct thr_salvage *salvage, u64 visible)
 
 void snapshots_load(struct thr_salvage *salvage)
 {
+	const struct thr_record *record;
 	struct thr_snapshot snapshot;
 	u64 visible = 0;
 
 	records_for_each(record, &salvage->remains, THR_KEY_SNAPSHOT) {
 		if (thr_key_first(record->key) || record->key.minor)
 			continue;
-		if (thr_snapshot_decode(salvage->pool, record->key.major, record->value, &snapshot)) {
+		if (thr_snapshot_decode(salvage->pool, record->key.major, record->value,
+					&snapshot)) {
 			remains_lose(&salvage->remains, record->key);
 			continue;
 		}

@@ -151,7 +151,8 @@ static int check_super(struct thr_survey *survey)
 		return refuse(-EOPNOTSUPP, "the pool has format version %u, and this is version %u",
 			      le32_to_cpu(super->version), THR_VERSION);
 	if (super->incompat)
-		return refuse(-EOPNOTSUPP, "the pool needs incompatible feature %d, which is unknown",
+		return refuse(-EOPNOTSUPP,
+			      "the pool needs incompatible feature %d, which is unknown",
 			      fls64(le64_to_cpu(super->incompat)) - 1);
 	survey->chunk_shift = le32_to_cpu(super->chunk_shift);
 	return 0;

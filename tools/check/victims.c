@@ -21,6 +21,7 @@ static int mark(struct thr_pool *pool, struct thr_victims *victims)
 {
 	u64 serial = ++pool->counters[THR_SCRUB_BEGUN];
 	struct thr_snapshot snapshot = {};
+	const struct thr_entry *entry;
 	struct thr_source source;
 	int r = 0;
 
@@ -45,6 +46,7 @@ int thr_victims_find(struct thr_offline *offline, struct thr_victims *victims)
 {
 	struct thr_check *check = &victims->check;
 	struct thr_pool *pool = offline->pool;
+	const struct thr_entry *entry;
 	int r;
 
 	check->bad_chunk = note_bad;

@@ -9,10 +9,10 @@
 
 struct thr_victims {
 	struct thr_check check;
-	ARRAY_OF(struct thr_entry) entries;
+	DECLARE_ARRAY(entries, struct thr_entry);
 	u64 torn;			/* left out of those, and of check.bad_chunks */
-	ARRAY_OF(u64) snapshots;	/* that would meet one of the entries */
-	ARRAY_OF(u64) chunks;		/* of the volume that would, in order */
+	DECLARE_ARRAY(snapshots, u64);	/* that would meet one of the entries */
+	DECLARE_ARRAY(chunks, u64);	/* of the volume that would, in order */
 };
 
 /*

@@ -49,7 +49,7 @@ static int report(struct thr_offline *offline, struct thr_victims *victims, int 
 	check->faults += report_copies(&offline->survey);
 	offline_print_victims(offline->pool, victims);
 	if (offline->torn.count)
-		warn("a crash tore %zu capture%s; activation, or --master, takes them from the master",
+		warn("a crash tore %zu capture%s, which activation takes from the master",
 		     offline->torn.count, plural(offline->torn.count));
 
 	if (check->faults)
@@ -57,7 +57,8 @@ static int report(struct thr_offline *offline, struct thr_victims *victims, int 
 				   plural(check->faults)),
 			      "'thresher repair --dry-run' says what can be saved.");
 	if (check->bad_chunks)
-		return advise(fail(STATUS_DAMAGED, "the metadata is consistent, but %llu chunk%s lost",
+		return advise(fail(STATUS_DAMAGED,
+				   "the metadata is consistent, but %llu chunk%s lost",
 				   check->bad_chunks, check->bad_chunks == 1 ? " is" : "s are"),
 			      "The pool can be used. 'thresher export --salvage' saves the rest of a snapshot.");
 	print_summary(offline, check);
@@ -99,7 +100,7 @@ static int run_check(const struct args *args)
 }
 
 const struct command check_command = {
-	"check", "POOL...", "verify every checksum and cross-reference of a pool that is not in use",
+	"check", "POOL...", "verify every checksum and cross-reference of a pool",
 	"POOL is each of the pool's devices or images, in any order. Nothing is written.",
 	1, MANY,
 	FLAGS({ "quick", 'q', NULL, "read only the metadata" },

@@ -61,7 +61,8 @@ int offline_fail(int error)
 	switch (error) {
 	case -EILSEQ:
 	case -EIO:
-		return advise(STATUS_DAMAGED, "'thresher repair --dry-run' says what can be saved.");
+		return advise(STATUS_DAMAGED,
+			      "'thresher repair --dry-run' says what can be saved.");
 	case -ENODEV:
 		return advise(STATUS_MISSING,
 			      "Name all of the pool's devices. If one is gone, see 'thresher repair --help'.");
@@ -181,6 +182,8 @@ int offline_claim(struct offline_devices *devices, const struct args *args,
 
 void offline_release(struct offline_devices *devices)
 {
+	const int *fd;
+
 	while (devices->disks.count)
 		thr_file_close(devices->disks.pool[--devices->disks.count]);
 	if (devices->disks.master)

@@ -7,13 +7,12 @@
 #include "repair.h"
 
 #define FLAG_MASTER(help) { "master", 'm', "DEVICE", help }
-#define PLAN_FLAGS									\
-	{ "forget-missing", 0, NULL, "do without a device or a tree that is gone for good" }, \
-	{ "chunk-size", 0, "SIZE", "the pool's chunk, if no superblock or descriptor is left" }
+#define FLAG_FORGET { "forget-missing", 0, NULL, "do without a device or a tree that is gone" }
+#define FLAG_CHUNK { "chunk-size", 0, "SIZE", "if no superblock or descriptor is left to say" }
 
 struct offline_devices {
 	struct thr_disks disks;
-	ARRAY_OF(int) claims;
+	DECLARE_ARRAY(claims, int);
 };
 
 /* The operands and --master, which is never writable. It needs offline_release() either way. */

@@ -251,7 +251,8 @@ static void print_entry(struct dump *dump, const struct thr_segment *segment,
 	put_number(object, "segment", segment->id);
 	put_number(object, "slot", slot);
 	put_number(object, "chunk", entry->chunk);
-	put_number(object, thr_segment_region(segment->id) == THR_REGION_OVERLAY ? "overlay" : "span",
+	put_number(object,
+		   thr_segment_region(segment->id) == THR_REGION_OVERLAY ? "overlay" : "span",
 		   entry->span);
 	/* As text: most readers of JSON would round it. */
 	snprintf(csum, sizeof(csum), "%016llx", entry->csum);

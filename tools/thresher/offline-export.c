@@ -151,7 +151,8 @@ static int take_bad(struct export *export, const struct thr_item *item)
 
 	if (!arg(export->args, "salvage")) {
 		offline_print_log();
-		return advise(fail(STATUS_DAMAGED, "sectors %llu+%u cannot be read", start, item->to),
+		return advise(fail(STATUS_DAMAGED, "sectors %llu+%u cannot be read", start,
+				   item->to),
 			      "With --salvage, they and any others like them become zeroes.");
 	}
 	memset(item->data, 0, thr_chunk_size(export->pool));
@@ -227,7 +228,8 @@ static int check_losses(struct export *export, const struct thr_repair *repair)
 				    lists(repair->nameless.at, repair->nameless.count, id);
 	if (!export->imperfect || arg(export->args, "salvage"))
 		return 0;
-	return advise(fail(STATUS_DAMAGED, "the image would lack writes that were lost with the metadata"),
+	return advise(fail(STATUS_DAMAGED,
+			   "the image would lack writes that were lost with the metadata"),
 		      "With --salvage, it is written all the same.");
 }
 
@@ -268,7 +270,8 @@ static int run_export(const struct args *args)
 	int r;
 
 	if (!arg(args, "master"))
-		return fail(STATUS_USAGE, "name the master with --master: it has all that has not changed");
+		return fail(STATUS_USAGE,
+			    "name the master with --master: it has all that has not changed");
 	if (arg(args, "overlay") && !arg(args, "snapshot"))
 		return fail(STATUS_USAGE, "--overlay needs --snapshot");
 
@@ -286,7 +289,8 @@ static int run_export(const struct args *args)
 	if (r || !export.imperfect)
 		return r;
 	if (export.bad_sectors)
-		return fail(STATUS_DAMAGED, "the image was written, but %llu of its sectors are lost",
+		return fail(STATUS_DAMAGED,
+			    "the image was written, but %llu of its sectors are lost",
 			    export.bad_sectors);
 	return fail(STATUS_DAMAGED, "the image was written, but may lack some writes");
 }
@@ -300,6 +304,6 @@ const struct command export_command = {
 	      { "snapshot", 's', "SNAP", "this snapshot instead of the volume" },
 	      { "overlay", 0, NULL, "with what was written to its writable shadow" },
 	      { "salvage", 0, NULL, "write zeroes for damaged chunks instead of giving up" },
-	      PLAN_FLAGS),
+	      FLAG_FORGET, FLAG_CHUNK),
 	run_export,
 };

@@ -49,20 +49,23 @@ static void print_steps(const struct thr_repair *repair)
 	if (repair->forgotten)
 		puts("  take each missing device out of the pool");
 	if (repair->rebuild)
-		puts("  write a new tree, index and map of space where there is room, then both superblocks");
+		puts("  write a new tree and index to free space, and then both superblocks");
 	else if (repair->bad_copy)
 		puts("  replace the damaged superblock with the other");
 	if (!repair->no_super)
 		return;
 	printf("  put all settings back to their defaults, for a volume of %llu sectors\n",
 	       pool->sectors);
-	puts("  trust that the master was written only through the volume, and the pool never abandoned");
+	puts("  trust that the master was written only through the volume");
+	puts("  trust that the pool was not abandoned just before");
 }
 
 bool offline_print_costs(const struct thr_repair *repair)
 {
 	struct thr_pool *pool = repair->result.pool;
 	const struct thr_victims *victims = &repair->victims;
+	const struct thr_snapshot *snapshot;
+	const u64 *source;
 
 	array_for_each(snapshot, repair->deleted)
 		printf("%s %llu%s%s%s%s", snapshot == repair->deleted.at ?
@@ -75,19 +78,21 @@ bool offline_print_costs(const struct thr_repair *repair)
 	if (repair->vanished)
 		printf("Snapshots that are GONE with their records: %llu.\n", repair->vanished);
 	if (repair->no_tree || repair->journal_holes)
-		puts("Any snapshot that only the lost part recorded is GONE, and so is any such change.");
-	offline_list_snapshots(pool, "Snapshots that keep their content, but lose name, time, hold and overlay:",
+		puts("Snapshots and changes that only the lost part recorded are GONE.");
+	offline_list_snapshots(pool,
+			       "Snapshots that keep their content, but lose name, time, hold and overlay:",
 			       repair->nameless.at, repair->nameless.count, ".");
 	offline_list_snapshots(pool, "Snapshots that LOSE what was written to their shadows:",
 			       repair->reset.at, repair->reset.count, ".");
 	offline_print_victims(pool, victims);
 	array_for_each(source, repair->abandoned)
-		printf("The restore of snapshot %llu is ABANDONED, perhaps half done. Restore another, or check the file system.\n",
-		       *source);
+		printf("The restore of snapshot %llu is ABANDONED, perhaps half done.\n", *source);
 	if (repair->volume_loses)
-		puts("The volume LOSES writes that were redirected to the pool. Check its file system.");
+		puts("The volume LOSES writes that were redirected to the pool.");
 	else if (repair->volume_may_lose)
-		puts("If writes were being redirected or restored, the volume MAY LOSE some. Check its file system.");
+		puts("If writes were being redirected or restored, the volume MAY LOSE some.");
+	if (offline_volume_suffers(repair))
+		puts("Afterwards, restore a snapshot or check the volume's file system.");
 
 	return repair->deleted.count || repair->vanished || repair->no_tree ||
 	       repair->journal_holes || repair->nameless.count || repair->reset.count ||
@@ -121,7 +126,8 @@ int offline_plan(struct thr_repair *repair, const struct args *args, const struc
 	case -ENXIO:
 		return advise(STATUS_USAGE, "Name the master with --master.");
 	case -EDOM:
-		return advise(STATUS_USAGE, "Give it with --chunk-size; the default of 'thresher create' is 4K.");
+		return advise(STATUS_USAGE,
+			      "Give it with --chunk-size; the default of 'thresher create' is 4K.");
 	case -ENOSPC:
 		return advise(STATUS_FULL, "Make one of its fast devices larger, and try again.");
 	case -EILSEQ:
@@ -183,6 +189,7 @@ const struct command repair_command = {
 	"It says what it will do and what that costs, and asks. It never writes the master.",
 	1, MANY,
 	FLAGS(FLAG_MASTER("the pool's master, which some repairs need"),
-	      { "dry-run", 'n', NULL, "only say what it would do" }, FLAG_YES, PLAN_FLAGS),
+	      { "dry-run", 'n', NULL, "only say what it would do" }, FLAG_YES,
+	      FLAG_FORGET, FLAG_CHUNK),
 	run_repair,
 };

@@ -78,7 +78,9 @@ static void add_journal(const struct copy *copy, struct targets *targets, u64 ge
 		read_block(copy, THR_JOURNAL_START + i, &block);
 		if (le64_to_cpu(block.header.generation) != generation)
 			break;
-		*array_add(targets->all) = (struct target){ THR_JOURNAL_START + i, THR_KIND_JOURNAL };
+		*array_add(targets->all) = (struct target){
+			THR_JOURNAL_START + i, THR_KIND_JOURNAL
+		};
 		last = le32_to_cpu(block.journal.start);
 	}
 	for (; i > last; i--)
@@ -139,7 +141,8 @@ static struct reading read_view(struct specimen *specimen, struct thr_view view,
 				reading.errors++;
 				reading.unannounced += !array_find(plan->victims.chunks, &chunk,
 								   thr_by_number);
-			} else if (memcmp(item->data, batch->scratch, item->to << THR_SECTOR_SHIFT)) {
+			} else if (memcmp(item->data, batch->scratch,
+					  item->to << THR_SECTOR_SHIFT)) {
 				reading.wrong++;
 			}
 		}
@@ -153,7 +156,8 @@ static bool judge_view(struct specimen *specimen, struct thr_view view, const u3
 	struct reading reading = read_view(specimen, view, stamps, plan);
 
 	if (reading.wrong)
-		tap_fail("snapshot %llu, overlay %llu: %llu chunks are SILENTLY WRONG", view.snapshot,
+		tap_fail("snapshot %llu, overlay %llu: %llu chunks are SILENTLY WRONG",
+			 view.snapshot,
 			 view.overlay, reading.wrong);
 	if (reading.errors && !array_find(plan->victims.snapshots, &view.snapshot, thr_by_number))
 		tap_fail("snapshot %llu has errors that were not announced", view.snapshot);
@@ -173,7 +177,8 @@ static bool judge_snapshot(struct specimen *specimen, const struct model_snapsho
 	if (snapshot->overlay && !nameless)
 		return judge_view(specimen, (struct thr_view){ model->id, snapshot->overlay },
 				  model->overlaid, plan) && whole;
-	expect(nameless || plan->journal_holes || array_find(plan->reset, &model->id, thr_by_number));
+	expect(nameless || plan->journal_holes ||
+	       array_find(plan->reset, &model->id, thr_by_number));
 	return false;
 }
 

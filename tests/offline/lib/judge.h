@@ -14,7 +14,7 @@ struct target {
 };
 
 struct targets {
-	ARRAY_OF(struct target) all;
+	DECLARE_ARRAY(all, struct target);
 };
 
 /* The metadata blocks that a closed pool relies on. */

@@ -66,7 +66,8 @@ void specimen_write(struct specimen *specimen, struct thr_view view, u32 *stamps
 	struct drive_request requests[MOST_AT_ONCE];
 
 	while (count) {
-		unsigned int step = min(count, 1 + (u32)random_below(&specimen->seed, MOST_AT_ONCE));
+		unsigned int step = min(count,
+					1 + (u32)random_below(&specimen->seed, MOST_AT_ONCE));
 		u64 chunk = random_below(&specimen->seed, specimen->chunks);
 		unsigned int i;
 
@@ -125,7 +126,8 @@ static void write_overlay(struct specimen *specimen, struct model_snapshot *mode
 	struct thr_pin pin = { .writer = specimen };
 	struct thr_snapshot snapshot;
 
-	expect_ok(thr_snapshot_pin(specimen->rig.pool, spec_of(model->id).text, 1, &pin, &snapshot));
+	expect_ok(thr_snapshot_pin(specimen->rig.pool, spec_of(model->id).text, 1, &pin,
+				   &snapshot));
 	if (!model->overlaid)
 		model->overlaid = copy_stamps(specimen, model->stamps);
 	specimen_write(specimen, (struct thr_view){ snapshot.id, snapshot.overlay },
