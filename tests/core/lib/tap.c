@@ -15,6 +15,13 @@
 
 void (*tap_explain)(void);
 
+static char last_log[512];
+
+void tap_hold_log(const char *name, const char *line)
+{
+	strscpy(last_log, line, sizeof(last_log));
+}
+
 static void note(const char *format, va_list args)
 {
 	fputs("# ", stdout);
@@ -39,6 +46,8 @@ void tap_fail(const char *format, ...)
 	va_start(args, format);
 	note(format, args);
 	va_end(args);
+	if (*last_log)
+		tap_note("the core last said: %s", last_log);
 	if (tap_explain)
 		tap_explain();
 	/* Not exit(), after which the sanitizer would list all that was in use. */

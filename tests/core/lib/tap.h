@@ -16,6 +16,8 @@ int tap_main(const struct tap_case *cases, unsigned int count, char **argv);
 /* If set, it says where the test was when it fails or aborts. */
 extern void (*tap_explain)(void);
 
+/* Keeps the core's log out of the output, but for its last line if the case fails. */
+void tap_hold_log(const char *name, const char *line);
 /* Starts the time again after which a case counts as hanging. */
 void tap_watchdog(void);
 

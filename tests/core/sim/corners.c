@@ -79,10 +79,6 @@ static bool tear_and_open(void *context, const struct transfer *transfer)
 	return false;
 }
 
-static void ignore_log(const char *name, const char *line)
-{
-}
-
 /*
  * The host dies with one superblock in the disk's cache. The next activation
  * drops the snapshots, so the other superblock is the first thing that it writes.
@@ -93,7 +89,7 @@ void two_superblocks_in_the_cache(void)
 	u64 chunk = 0;
 	struct rig rig;
 
-	shim.log = ignore_log;
+	shim.log = tap_hold_log;
 	rig_init(&rig, CHUNKS, 8 * MIB);
 	disk = rig.disks[0];
 	disk->volatile_cache = true;
@@ -145,7 +141,7 @@ void redirect_in_doubt(void)
 	struct drive_request request = { 0, THR_BLOCK_SECTORS, data };
 	struct rig rig;
 
-	shim.log = ignore_log;
+	shim.log = tap_hold_log;
 	rig_init(&rig, CHUNKS, 8 * MIB);
 	rig.config.mode = THR_MODE_ROW;
 	expect_ok(rig_open(&rig));

@@ -17,18 +17,17 @@ static const char usage[] =
 
 static u64 first_seed = 1, states, seed_in_use;
 static const char *profile_in_use;
-static char last_log[512];
 
 static void on_log(const char *name, const char *line)
 {
-	strscpy(last_log, line, sizeof(last_log));
+	tap_hold_log(name, line);
 	if (verbose)
 		printf("# log: %s\n", line);
 }
 
 static void explain(void)
 {
-	tap_note("after %llu crash states; the core last said: %s", events[EVENT_CRASH], last_log);
+	tap_note("after %llu crash states", events[EVENT_CRASH]);
 	tap_note("to see it again: sim --verbose --seed %llu %s", seed_in_use, profile_in_use);
 }
 
@@ -110,7 +109,7 @@ static void run_profile(const char *name, void (*shape)(struct history *, u64 *s
 		now = 1000000000;
 		randomness = seed;
 		history.starved = one_in(&seed, 4);
-		*last_log = '\0';
+		tap_hold_log(NULL, "");
 
 		tap_watchdog();
 		run_history(&history);
