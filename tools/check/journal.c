@@ -54,8 +54,9 @@ static enum block_state read_block(struct follower *follower, unsigned int i)
 		*array_add(follower->salvage->bad_journal) = i;
 		return is_current(follower, i) ? BLOCK_CURRENT : BLOCK_STALE;
 	}
-	return !i && memcmp(block->header.uuid, pool->uuid, sizeof(pool->uuid)) ? BLOCK_BAD :
-										  BLOCK_STALE;
+	if (i || !memcmp(block->header.uuid, pool->uuid, sizeof(pool->uuid)))
+		return BLOCK_STALE;
+	return BLOCK_BAD;
 }
 
 static unsigned int start_of(struct follower *follower, unsigned int i)

@@ -118,7 +118,7 @@ static int check_members(struct thr_offline *offline)
 			return thr_refuse(offline->pool, -EILSEQ, "the descriptor of %s is damaged",
 					  draft->name);
 		/* Growth is for the module to take in. */
-		if (survey->has_super && blocks >= THR_MIN_DEVICE_BLOCKS &&
+		if (survey->has_super && blocks >= (u64)THR_MIN_DEVICE_BLOCKS &&
 		    blocks < draft->sectors >> THR_BLOCK_SHIFT)
 			draft->sectors = blocks << THR_BLOCK_SHIFT;
 	}

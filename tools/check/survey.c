@@ -35,7 +35,7 @@ static int identify(struct surveyor *surveyor, unsigned int i, const union thr_a
 {
 	u8 *uuid = surveyor->survey->uuid;
 
-	if (surveyor->has_uuid && memcmp(uuid, block->header.uuid, sizeof(block->header.uuid)))
+	if (surveyor->has_uuid && memcmp(uuid, block->header.uuid, sizeof(block->header.uuid)) != 0)
 		return refuse(-EMEDIUMTYPE, "%s belongs to another pool",
 			      surveyor->disks[i].disk->name);
 	memcpy(uuid, block->header.uuid, sizeof(block->header.uuid));
