@@ -114,7 +114,9 @@ static void give_up_unreadable(struct thr_pool *pool, struct thr_batch *batch)
 {
 	struct thr_item *item;
 
-	/* The earlier attempts may have failed for other reasons, and one error proves little. */
+	/* Only an error between two answers tells a bad sector from an outage. */
+	if (!master_answers(pool, batch->stage))
+		return;
 	for (item = batch->items; item < batch->items + batch->count; item++) {
 		if (item->error)
 			thr_batch_queue_master(pool, batch, item);

@@ -156,7 +156,8 @@ int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
 	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
 		return -EBUSY;
 	r = sort_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
-	pool->row.blocks_writes |= r == -EAGAIN || r == -ENOSPC;
+	if ((r == -EAGAIN || r == -ENOSPC) && !thr_master_is_complete(pool))
+		pool->row.blocks_writes = true;
 	if (r)
 		return r;
 

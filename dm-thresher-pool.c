@@ -77,6 +77,9 @@ static int check_fingerprint(struct thr_pool *pool)
 	if (!pool->clean)
 		return 0;
 	r = thr_fingerprint(pool, &fingerprint);
+	/* A bad sector must not lock the snapshots away. It is then as after a crash. */
+	if (r == -ENODATA)
+		return thr_refuse(pool, 0, "going on without checking that %s is unchanged", name);
 	if (r || fingerprint == pool->fingerprint)
 		return r;
 

@@ -283,7 +283,7 @@ int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint)
 {
 	u64 last = (pool->sectors - 1) >> THR_BLOCK_SHIFT;
 	struct thr_batch *batch = &pool->work.batch;
-	unsigned int i;
+	unsigned int i, unread = 0;
 	size_t size = 0;
 
 	for (i = 0; i <= FINGERPRINT_SAMPLES; i++) {
@@ -295,11 +295,13 @@ int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint)
 
 		extent.sectors = min_t(u64, pool->sectors - extent.sector,
 				       (i ? 1 : FINGERPRINT_HEAD) << THR_BLOCK_SHIFT);
-		if (thr_disk_transfer(THR_READ, &extent, 1))
-			return thr_refuse(pool, -EIO, "cannot read sector %llu of the master %s",
-					  extent.sector, thr_disk_name(extent.disk));
+		if (thr_disk_transfer(THR_READ, &extent, 1) && !unread++)
+			thr_log(pool->config.name, "cannot read sector %llu of the master %s",
+				extent.sector, thr_disk_name(extent.disk));
 		size += (size_t)extent.sectors << THR_SECTOR_SHIFT;
 	}
+	if (unread)
+		return unread > FINGERPRINT_SAMPLES / 2 ? -EIO : -ENODATA;
 	*fingerprint = xxh64(batch->buffer, size, pool->sectors);
 	return 0;
 }

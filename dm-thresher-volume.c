@@ -243,6 +243,30 @@ static int pool_alloc(struct thr_target *target)
 	return PTR_ERR_OR_ZERO(pool);
 }
 
+/*
+ * A resume that fails leaves the volume suspended and without a pool. So the
+ * devices that are in doubt get their first block written back, unchanged.
+ */
+static int try_writing(struct thr_pool *pool, bool failed)
+{
+	const struct thr_config *config = &pool->config;
+	unsigned int i;
+
+	for (i = 0; i < config->nr_disks; i++) {
+		struct thr_disk *disk = config->disks[i];
+		bool known = thr_space_device(pool, disk) < THR_MAX_DEVICES;
+
+		if (test_bit(i, &pool->absent) ||
+		    (known && (!failed || test_bit(i, &config->cold))))
+			continue;
+		if (thr_disk_io(THR_READ, disk, 0, THR_BLOCK_SECTORS, pool->block) ||
+		    thr_disk_io(THR_WRITE, disk, 0, THR_BLOCK_SECTORS, pool->block) ||
+		    thr_disk_flush(disk))
+			return thr_refuse(pool, -EIO, "cannot write to %s", thr_disk_name(disk));
+	}
+	return 0;
+}
+
 static int examine(struct thr_target *target)
 {
 	struct thr_volume *volume = target->volume;
@@ -256,6 +280,8 @@ static int examine(struct thr_target *target)
 	if (!r && memchr_inv(volume->uuid, 0, sizeof(volume->uuid)) &&
 	    memcmp(volume->uuid, pool->uuid, sizeof(volume->uuid)))
 		r = thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
+	if (!r && volume->pool)
+		r = try_writing(pool, thr_pool_failed(volume->pool));
 	up_read(&volume->pool_sem);
 	memalloc_noio_restore(noio);
 	return r;
