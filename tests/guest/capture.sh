@@ -18,6 +18,8 @@ test_one_copy_serves_all_snapshots() {
 	drive check vol 2
 }
 
+# kernels: 6.1 6.12
+
 test_only_a_first_write_touches_the_pool() {
 	set_up
 	tell settle

@@ -1,12 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # A pool whose data has rotted.
+# kernels: 6.12
 
 . tests/guest/fixture.sh
-
-check_pool() {
-	:
-}
 
 # Fill the volume's second chunk with a text that spoil can find.
 write_mark() {

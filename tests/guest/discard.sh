@@ -4,6 +4,8 @@
 
 . tests/guest/fixture.sh
 
+# kernels: 6.1 6.12
+
 test_discards_are_ignored_by_default() {
 	local id
 
@@ -71,6 +73,8 @@ test_fstrim_moves_neither_the_pool_nor_a_snapshot() {
 		assert_eq "$(checksum /dev/mapper/shadow)" "$sum" "the snapshot, with $setting"
 	done
 }
+
+# kernels: 6.1 6.12 debug
 
 test_write_zeroes_is_captured() {
 	local mode id

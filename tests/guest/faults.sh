@@ -51,7 +51,6 @@ set_up_failing() {
 	master=/dev/mapper/master pool=/dev/mapper/pool
 	drive write $master 1
 	dmsetup create vol --table "$(volume_table $master $pool 8 mode "${1:-cow}")"
-	echo "${backing[pool]}" >>pools
 	tell set cleaner off
 	id=$(tell snapshot)
 	drive fua vol 2 0 256
@@ -77,6 +76,8 @@ assert_well() {
 		shadow vol $id 1
 	EOF
 }
+
+# kernels: 6.1
 
 test_a_write_fails_if_the_old_content_cannot_be_read() {
 	set_up_failing
@@ -119,6 +120,40 @@ test_redirects_stay_until_the_master_takes_them() {
 	assert_well
 }
 
+# kernels: debug
+
+test_a_bad_sector_under_a_redirect_costs_the_snapshots_one_chunk() {
+	need_kernel debug
+	set_up_failing row
+	# Only a read fails: writing a bad sector mends it.
+	whole master dust @ 0 512
+	printf 'message master %s\n' 'addbadblock 17' enable | drive
+	tell drain
+	assert_ge "$(status damaged)" 1 damaged
+	assert_eio drive shadow vol "$id" 1 16 8
+	drive <<-EOF
+		check $master 2 0 256
+		shadow vol $id 1 0 16
+		shadow vol $id 1 24 4072
+		message vol scrub
+		message vol settle
+	EOF
+	assert_eq "$(listed "$id" flags)" damaged
+	tell delete "$id"
+	tell settle
+}
+
+# kernels: 6.12
+
+test_a_master_that_is_away_costs_the_snapshots_nothing() {
+	set_up_failing row
+	vanish master
+	assert_eio tell drain
+	mend master
+	assert_status vol damaged 0
+	assert_well
+}
+
 test_a_restore_waits_for_the_master() {
 	local undo
 
@@ -133,6 +168,8 @@ test_a_restore_waits_for_the_master() {
 	drive check $master 1
 	drive shadow vol "$undo" 2 0 256
 }
+
+# kernels: 6.1 debug
 
 test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
 	local before
@@ -158,6 +195,8 @@ test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
 	assert_well
 }
 
+# kernels: 6.12
+
 test_a_pool_vanishes_and_returns_in_every_mode() {
 	local mode
 
@@ -177,6 +216,57 @@ test_a_pool_vanishes_and_returns_in_every_mode() {
 		assert_well
 		tear_down
 	done
+}
+
+test_a_pool_that_vanishes_during_a_suspend_keeps_the_master_unchanged() {
+	set_up_failing
+	dmsetup suspend vol
+	vanish pool
+	dmsetup resume vol
+	assert_status vol state pool_failed
+	drive check vol 2 0 256
+	# It owes no capture, but the pool has the master's fingerprint.
+	assert_eio drive write vol 3 0 8
+	mend pool
+	reload
+	assert_well
+}
+
+test_a_shadow_s_lost_writes_do_not_fail_the_volume_s_flushes() {
+	set_up_failing
+	open_writable writable "$id"
+	vanish pool
+	assert_eio drive write writable 3 0 8
+	assert_status vol state pool_failed
+	drive <<<$'fua vol 2 0 8\nflush vol'
+	mend pool
+	reload
+	drive flush vol
+	assert_well
+}
+
+test_waiting_messages_yield_to_a_signal_and_to_a_suspend() {
+	local waiter
+
+	modprobe dm-delay
+	set_up_failing row
+	printf 'message vol snapshot%.0s\nwrite vol 2 0 8\n' {1..200} | drive >/dev/null
+	whole master delay @ 0 100
+	drive message vol drain &
+	eventually has_status_above captured_sectors 0
+	kill $!
+	wait
+	assert_status vol master incomplete
+
+	drive message vol settle 2>error &
+	waiter=$!
+	eventually has_status_above captured_sectors "$(($(status captured_sectors) + 8))"
+	dmsetup suspend vol
+	! wait $waiter || fail "settle has finished"
+	assert_eq "$(<error)" "drive: message vol settle: Interrupted system call"
+	mend master
+	dmsetup resume vol
+	assert_well
 }
 
 test_a_volume_is_removed_while_its_pool_is_away() {
@@ -203,6 +293,8 @@ test_a_flush_reports_redirects_that_were_lost() {
 	assert_well
 }
 
+# kernels: 6.1 debug
+
 test_abandon_lets_the_volume_go_on_without_its_pool() {
 	set_up_failing
 	open_shadow shadow vol "$id"
@@ -226,6 +318,8 @@ test_abandon_lets_the_volume_go_on_without_its_pool() {
 	drive shadow vol "$id" 3
 }
 
+# kernels: 6.1
+
 test_abandoned_snapshots_do_not_come_back() {
 	set_up_failing
 	vanish pool
@@ -247,6 +341,8 @@ test_abandon_is_refused_over_redirects() {
 	reload
 	assert_well
 }
+
+# kernels: debug
 
 test_a_bad_sector_in_the_pool_fails_its_chunk_alone() {
 	local sector

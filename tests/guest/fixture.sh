@@ -81,7 +81,7 @@ queue() {
 
 # count WHAT DISK...: the sum of the disks' own counters.
 count() {
-	local disk field fields now start sum=0
+	local disk field fields now base sum=0
 
 	case $1 in
 	read_bios) fields=(0 1) ;;
@@ -93,11 +93,11 @@ count() {
 	*) fail "no counter '$1'" ;;
 	esac
 	for disk in "${@:2}"; do
-		start=()
-		[[ ! -e $T/${disk##*/}.stat ]] || read -ra start <"$T/${disk##*/}.stat"
+		base=()
+		[[ ! -e $T/${disk##*/}.stat ]] || read -ra base <"$T/${disk##*/}.stat"
 		read -ra now <"/sys/block/${disk##*/}/stat"
 		for field in "${fields[@]}"; do
-			sum=$((sum + now[field] - ${start[field]-0}))
+			sum=$((sum + now[field] - ${base[field]-0}))
 		done
 	done
 	echo $sum
@@ -142,6 +142,11 @@ eventually() {
 # has_status KEY VALUE
 has_status() {
 	[[ $(status "$1") == "$2" ]]
+}
+
+# has_status_above KEY NUMBER
+has_status_above() {
+	(($(status "$1") > $2))
 }
 
 # events_above NUMBER

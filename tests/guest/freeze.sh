@@ -20,6 +20,8 @@ assert_thawed() {
 	sync mnt/file
 }
 
+# kernels: 6.1 6.12
+
 test_a_frozen_snapshot_is_clean_and_has_unsynced_files() {
 	set_up_mounted
 	echo unsynced >mnt/file
@@ -47,9 +49,10 @@ test_a_killed_caller_leaves_nothing_frozen() {
 	local taken
 
 	set_up_mounted
+	printf 'message vol snapshot freeze%.0s\n' {1..5000} >freezes
 	for _ in 1 2 3; do
 		taken=$(status snapshots)
-		drive >/dev/null < <(yes message vol snapshot freeze) &
+		drive >/dev/null <freezes &
 		while has_status snapshots "$taken"; do
 			kill -0 $!
 		done
@@ -57,6 +60,47 @@ test_a_killed_caller_leaves_nothing_frozen() {
 		wait $! || true
 		assert_thawed
 	done
+}
+
+# Leaves $freezer waiting for the file system's writes, and those for space.
+stall_a_freeze() {
+	set_up 16M 8M
+	mkfs.ext4 -q -b 4096 -E lazy_itable_init=0 $VOLUME
+	mount_at mnt $VOLUME
+	printf 'message vol %s\n' 'set on_full queue' 'set full_timeout 600' snapshot | drive
+	head -c 7M /dev/zero >mnt/large
+	tell snapshot freeze &
+	freezer=$!
+	eventually has_status state full
+}
+
+# kernels: 6.12 debug
+
+test_a_refused_reload_does_not_wait_for_a_freeze() {
+	local freezer other
+
+	other=$(make_disk 8M)
+	drive write "$other" 1 0 8
+	stall_a_freeze
+	assert_refused "is not a pool" reload 8 pool_dev "$other"
+	tell delete 1
+	wait "$freezer"
+	assert_thawed
+}
+
+test_a_noflush_suspend_lets_a_freeze_get_its_space() {
+	local freezer suspender
+
+	stall_a_freeze
+	dmsetup suspend --noflush --nolockfs vol &
+	suspender=$!
+	eventually grep -q presuspend "/proc/$suspender/wchan"
+	tell set on_full evict
+	wait "$freezer"
+	wait $suspender
+	dmsetup resume vol
+	assert_status vol evicted 1
+	assert_thawed
 }
 
 test_freeze_races_with_suspend() {

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # A pool that fills: the warning, the three policies, and the ways out.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -146,6 +147,8 @@ test_queued_writes_fail_when_the_policy_becomes_error() {
 	drive shadow vol "$id" 1
 }
 
+# kernels: 6.1 6.12 debug
+
 test_queued_writes_go_on_after_the_pool_has_grown() {
 	queue_a_write
 	dmsetup suspend --noflush --nolockfs vol
@@ -156,6 +159,8 @@ test_queued_writes_go_on_after_the_pool_has_grown() {
 	drive check vol 2
 	drive shadow vol "$id" 1
 }
+
+# kernels: 6.1
 
 test_queued_writes_go_on_after_a_device_is_added() {
 	queue_a_write

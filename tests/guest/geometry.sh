@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # Chunk sizes, sector sizes, and volumes of awkward length.
+# kernels: 6.1 6.12
 
 . tests/guest/fixture.sh
 

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # The other tests are worth only as much as their helpers and their isolation.
+# kernels: 6.1
 
 test_disks_have_the_size_and_sector_asked_for() {
 	local disk

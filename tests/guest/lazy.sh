@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2119
 # Lazy snapshots, their checkpoints and diffs, and ranks given afterwards.
-# kernels: 6.1 debug
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -119,6 +119,8 @@ test_ranking_one_and_deleting_the_rest_copies_only_that_one() {
 	done
 }
 
+# kernels: 6.1 6.12 debug
+
 test_diffs_outlive_their_checkpoint() {
 	local used
 
@@ -169,21 +171,27 @@ test_updates_that_move_about_add_up() {
 }
 
 test_packing_never_costs_more_than_2_percent() {
-	local kind round
+	local kind round noise=()
 	local -A used
 
-	for kind in "rank 1" lazy; do
-		set_up 2M 128M
+	for round in {0..5}; do
+		noise+=("$(make_disk 1M)")
+		fill_random "${noise[round]}"
+	done
+	# The worst case: nothing compresses, and no diff helps.
+	for kind in ranked lazy; do
+		set_up 1M 128M
 		tell set diff_window 0
 		tell set checkpoint_every 5
-		for round in {2..25}; do
-			echo "message vol snapshot $kind"
-			echo "write vol $round"
+		for round in {0..23}; do
+			echo "copy ${noise[round % 6]} $VOLUME"
+			echo "message vol snapshot ${kind/ranked/rank 1}"
 		done | drive >/dev/null
 		tell settle
 		used[$kind]=$(status used_sectors)
-		drive shadow vol 9 9
-		dmsetup remove vol
+		open_shadow shadow vol 9
+		assert_eq "$(checksum /dev/mapper/shadow)" "$(checksum "${noise[2]}")"
+		dmsetup remove shadow vol
 	done
-	assert_le "${used[lazy]}" $((${used[rank 1]} * 102 / 100)) "used by data with no diffs"
+	assert_le "${used[lazy]}" $((used[ranked] * 102 / 100)) "used by data with no diffs"
 }

@@ -79,8 +79,7 @@ volume_table() {
 
 # create_volume NAME MASTER POOL [CHUNK_SECTORS [ARG...]]: as /dev/mapper/NAME.
 create_volume() {
-	dmsetup create "$1" --table "$(volume_table "${@:2}")" || return
-	echo "$3" >>"$T/pools"
+	dmsetup create "$1" --table "$(volume_table "${@:2}")"
 }
 
 # message VOLUME WORD...
@@ -136,18 +135,30 @@ assert_refused() {
 	[[ $log == *"$1"* ]] || fail "'${*:2}' failed without '$1' in the kernel log:$log"
 }
 
-# check_pool DEVICE: the place for an offline check. A file whose tests damage
-# their pools overrides it.
+# check_pool DEVICE...: offline, with all the devices of one pool.
 check_pool() {
-	:
+	local report
+
+	report=$(thresher check "$@" 2>&1) || fail "thresher check $*: $report"
+}
+
+# spoiled: this test leaves a pool that would not pass.
+spoiled() {
+	touch "$T/spoiled"
 }
 
 # Called after a test that passed, with its volumes gone and its disks still there.
 after_test() {
-	local pool
+	local disks=() pools path devices
 
-	[[ -e $T/pools ]] || return 0
-	while read -r pool; do
-		check_pool "$pool"
-	done < <(sort -u "$T/pools")
+	[[ ! -e $T/spoiled ]] || return 0
+	for path in /sys/block/loop*/loop /sys/block/vd*; do
+		path=${path%/loop}
+		[[ ! -e $path ]] || disks+=("/dev/${path##*/}")
+	done
+	pools=$(drive pools "${disks[@]}")
+	[[ $pools ]] || return 0
+	while read -ra devices; do
+		check_pool "${devices[@]}"
+	done <<<"$pools"
 }

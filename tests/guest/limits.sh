@@ -2,6 +2,7 @@
 # shellcheck shell=bash disable=SC2119
 # Each stated limit holds up to its value, and one past it is refused with the
 # cause. syntax.sh has those of chunks, names and ranks.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 

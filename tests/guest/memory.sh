@@ -2,13 +2,13 @@
 # shellcheck shell=bash
 # A small machine under heavy buffered writes.
 # guest: --memory 256M --disk size=256M --disk size=1G
+# kernels: 6.1 6.12
 
 . tests/guest/fixture.sh
 
 test_buffered_writes_larger_than_memory() {
 	local mode id
 
-	[[ $GUEST_KERNEL != debug ]] || skip "too little memory for KASAN"
 	master=/dev/vda pool=/dev/vdb mode=cow
 	[[ $GUEST_KERNEL == 6.1 ]] || mode=auto
 	drive write $master 1

@@ -7,17 +7,16 @@
 
 # run_race KIND ROUNDS
 run_race() {
-	local cold
-
-	pool=$(make_disk 64M)
-	cold=$(make_disk 32M)
-	echo "$pool $cold" >>pools
-	race "$1" "$(seed)" "$(scaled "$2")" "$(make_disk 1M)" "$pool" "$cold"
+	race "$1" "$(seed)" "$(scaled "$2")" "$(make_disk 1M)" "$(make_disk 64M)" "$(make_disk 32M)"
 }
+
+# kernels: 6.12 debug
 
 test_suspend_reload_forced_removal_and_unload() {
 	run_race tables 60
 }
+
+# kernels: 6.1 debug
 
 test_disks_that_come_and_go() {
 	modprobe dm-flakey

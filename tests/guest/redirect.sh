@@ -36,6 +36,8 @@ test_a_redirected_write_leaves_the_master_alone_until_drained() {
 	done
 }
 
+# kernels: 6.1
+
 test_a_partial_write_merges_with_its_chunk() {
 	set_up_paused row
 	drive <<-EOF
@@ -97,7 +99,6 @@ test_a_long_burst_in_auto_costs_about_what_cow_does() {
 	local mode
 	local -A moved
 
-	need_kernel 6.1
 	for mode in cow auto; do
 		set_up 20M 128M 8 mode $mode
 		tell set row_limit $((2 * MIB))

@@ -2,6 +2,7 @@
 # shellcheck shell=bash disable=SC2119
 # The wrong disks: each is refused with its cause in the kernel log, and with
 # nothing written. syntax.sh has the malformed tables and messages.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -63,6 +64,7 @@ test_a_shrunken_pool() {
 	set_up_used 2M 16M
 	resize_disk "$pool" 12M
 	refused "has shrunk from 32768 to 24576 sectors" activate
+	spoiled
 }
 
 test_a_missing_or_foreign_device_is_named() {
@@ -86,6 +88,7 @@ test_a_copy_of_a_device_is_not_a_second_one() {
 	copy=$(make_disk 8M)
 	dd if="$pool" of="$copy" bs=1M iflag=direct oflag=direct status=none
 	refused "are both device 0" activate 8 pool_dev "$copy"
+	spoiled
 }
 
 test_the_wrong_master() {
@@ -124,6 +127,8 @@ test_a_changed_master_is_not_accepted_over_redirects() {
 	refused "redirects remain" activate 8 accept_changed_master
 }
 
+# kernels: 6.1 6.12
+
 test_disks_serve_one_volume() {
 	set_up
 	tell settle
@@ -141,6 +146,8 @@ test_a_mounted_master() {
 	refused "Cannot open the master" activate
 }
 
+# kernels: 6.12 debug
+
 test_a_refused_reload_leaves_the_volume_running() {
 	local second id
 
@@ -148,6 +155,7 @@ test_a_refused_reload_leaves_the_volume_running() {
 	set_up 2M 8M 8 pool_dev "$second"
 	id=$(tell snapshot)
 	tell settle
+	# shellcheck disable=SC2317 # called by refused
 	load() {
 		dmsetup load vol --table "0 $1 thresher $2 $3 $4 2 pool_dev $second"
 	}
@@ -155,7 +163,8 @@ test_a_refused_reload_leaves_the_volume_running() {
 	refused "cannot change the chunk" load 4096 "$master" "$pool" 16
 	refused "cannot change the master" load 4096 "$(make_disk 2M)" "$pool" 8
 	refused "missing" dmsetup load vol --table "$(volume_table "$master" "$pool")"
-	refused "another pool" dmsetup load vol --table "$(volume_table "$master" "$(make_disk 8M)")"
+	refused "another pool" \
+		dmsetup load vol --table "$(volume_table "$master" "$(make_disk 8M)")"
 	drive write vol 2
 	drive shadow vol "$id" 1
 }

@@ -35,6 +35,8 @@ test_restore_and_its_undo_in_every_mode() {
 	done
 }
 
+# kernels: 6.1
+
 test_the_cost_follows_what_changed() {
 	local id
 
@@ -71,6 +73,8 @@ test_a_restore_outlives_its_source_and_a_reactivation() {
 	assert_status vol used_sectors 0
 }
 
+# kernels: 6.1 6.12 debug
+
 test_a_mounted_volume_is_refused_and_no_stale_page_is_read() {
 	local id
 
@@ -91,6 +95,8 @@ test_a_mounted_volume_is_refused_and_no_stale_page_is_read() {
 	assert_eq "$(e2label $VOLUME)" before
 	e2fsck -fn $VOLUME
 }
+
+# kernels: 6.1
 
 test_a_restore_that_cannot_fit_is_refused() {
 	local id

@@ -2,12 +2,12 @@
 # shellcheck shell=bash
 # One flipped bit at a time, in every kind of block of a crashed pool: a refusal,
 # an error or the right data.
-# kernels: debug
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
-check_pool() {
-	:
+volume_number() {
+	dmsetup info --columns --noheadings -o devno vol
 }
 
 # Leaves in $images a master and a pool as a power cut would, with index runs, an
@@ -28,7 +28,7 @@ make_images() {
 		message vol set cleaner off
 		message vol settle
 		load vol $MIB thresher $master /dev/mapper/under 1 2 mode row
-		load writable $MIB thresher-shadow $(dmsetup info -c --noheadings -o devno vol) 2 1 writable
+		load writable $MIB thresher-shadow $(volume_number) 2 1 writable
 		fua writable 20 0 64
 		remove writable
 		message vol snapshot
@@ -54,8 +54,7 @@ after_flip() {
 	EOF
 	)
 	[[ -z $errors ]] || { echo "$errors"; return; }
-	if drive load writable $MIB thresher-shadow "$(dmsetup info -c --noheadings -o devno vol)" \
-		2 1 writable; then
+	if drive load writable $MIB thresher-shadow "$(volume_number)" 2 1 writable; then
 		printf '%s\n' 'try check writable 20 0 64' 'remove writable'
 	fi | drive
 	drive <<-EOF
@@ -80,8 +79,8 @@ sample() {
 		END {
 			srand(seed)
 			for (i = 0; i < count && i < n; i++)
-				print blocks[n <= count ? i : int(i * n / count)] * 4096 + int(rand() * 4096)
-		}' blocks
+				print int((blocks[n <= count ? i : int(i * n / count)] + rand()) * 4096)
+		}' kinds
 }
 
 # flip_each KIND BYTE...: at least one of them must be noticed.
@@ -99,9 +98,10 @@ flip_each() {
 test_flipped_bits() {
 	local kind bytes byte errors
 
+	spoiled
 	make_images
-	drive blocks "${images[1]}" >blocks
-	assert_eq "$(cut -d ' ' -f 2 blocks | sort -u | paste -sd ' ')" \
+	drive blocks "${images[1]}" >kinds
+	assert_eq "$(cut -d ' ' -f 2 kinds | sort -u | paste -sd ' ')" \
 		"data descriptor journal node run super" "the kinds of block"
 	for byte in $(sample super 2); do
 		errors=$(after_flip "$byte")

@@ -2,6 +2,7 @@
 # shellcheck shell=bash
 # Ten thousand snapshots at the price of ten.
 # timeout: 900
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -36,7 +37,6 @@ count_listed() {
 test_ten_thousand_snapshots() {
 	local oldest few
 
-	need_kernel 6.1
 	set_up 20M 256M
 	oldest=$(history 1 1)
 	history 2 10 >/dev/null

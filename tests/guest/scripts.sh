@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # tools/dmsetup-scripts, run as on a rescue system: with busybox and dmsetup.
+# kernels: 6.1
 
 # rescue SCRIPT ARG...
 rescue() {
@@ -41,8 +42,31 @@ test_life_cycle() {
 	assert_fails "close its shadows" rescue spremove vol
 	rescue svclose "$shadow"
 
-	rescue svdelete /dev/mapper/vol "$id" "$(rescue svcreate -n vol)"
+	rescue svdelete /dev/mapper/vol "$id" "$(rescue svcreate -n -l vol)"
 	assert_status vol snapshots 0
+}
+
+test_spremove_finishes_a_restore_and_outlasts_a_brief_opener() {
+	local before
+
+	set_up
+	before=$(checksum "$master")
+	message vol set cleaner off
+	rescue svcreate vol good
+	fill_random /dev/mapper/vol
+	rescue svrestore vol good
+	assert_status vol master incomplete
+	# As udev does. It lets go shortly after the drain.
+	exec 3</dev/mapper/vol
+	{
+		until [[ $(status_of vol master) == complete ]]; do
+			sleep 0.1
+		done
+		sleep 1
+	} &
+	exec 3<&-
+	rescue spremove vol
+	assert_eq "$(checksum "$master")" "$before" "the bare master"
 }
 
 test_spcreate_passes_on_its_arguments() {

@@ -1,13 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # What a scrub finds, and whom it blames.
-# kernels: 6.12 debug
+# kernels: 6.12
 
 . tests/guest/fixture.sh
-
-check_pool() {
-	:
-}
 
 scrub() {
 	printf 'message vol %s\n' scrub settle | drive
@@ -68,6 +64,8 @@ test_a_scrub_shows_its_progress_and_survives_a_reactivation() {
 	tell settle
 	assert_status vol scrub idle
 	assert_eq "$(damaged_ids)" 4
+	tell delete 4
+	tell settle
 }
 
 test_exactly_the_snapshots_that_need_a_damaged_chunk_are_flagged() {
@@ -93,7 +91,10 @@ test_exactly_the_snapshots_that_need_a_damaged_chunk_are_flagged() {
 	scrub
 	assert_eq "$(damaged_ids)" "1 4"
 	drive shadow vol 5 4
+	spoiled
 }
+
+# kernels: 6.1 debug
 
 test_damage_to_a_checkpoint_touches_its_diffs() {
 	local round

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # Shadows, read-only and writable.
+# kernels: 6.1 6.12
 
 . tests/guest/fixture.sh
 
@@ -125,6 +126,8 @@ test_xfs_replays_its_log() {
 	xfs_repair -n /dev/mapper/writable
 	assert_fails "recovery required" sh -c 'mount -o ro,nouuid /dev/mapper/plain old || ! dmesg'
 }
+
+# kernels: 6.1 6.12 debug
 
 test_a_volume_with_a_shadow_cannot_be_removed() {
 	set_up

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # The messages that manage snapshots and ask about them.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -110,7 +111,6 @@ test_changes_include_redirects_and_growth() {
 test_changes_come_in_pages() {
 	local one two
 
-	need_kernel 6.1
 	set_up 2M 64M 1
 	one=$(tell snapshot)
 	drive write vol 2 0 1 2 1100

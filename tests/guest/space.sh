@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # Ranks and reclamation: where data is filed, and how its space comes back.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -59,7 +60,6 @@ test_an_emptied_pool_is_as_new() {
 test_expiry_in_rank_order_copies_nothing() {
 	local round rank used moved
 
-	need_kernel 6.1
 	set_up 4M 256M
 	for round in {0..32}; do
 		echo "message vol snapshot name s$round rank $((1 + !(round % 4) + !(round % 16)))"
@@ -86,7 +86,6 @@ test_expiry_in_rank_order_copies_nothing() {
 test_repack_keeps_used_space_near_live_data() {
 	local round live
 
-	need_kernel 6.1
 	set_up 16M 256M 32
 	# Half of the chunks change in every span, so deletions leave every segment half dead.
 	for round in 0 1 2; do
@@ -113,7 +112,6 @@ test_repack_keeps_used_space_near_live_data() {
 test_the_index_is_under_2_percent() {
 	local round
 
-	need_kernel 6.1
 	set_up 16M 256M
 	for round in {2..7}; do
 		echo "message vol snapshot"
@@ -122,6 +120,28 @@ test_the_index_is_under_2_percent() {
 	tell settle
 	assert_status vol live_sectors $((96 * MIB))
 	assert_le "$(status index_sectors)" $((96 * MIB * 2 / 100)) index_sectors
+}
+
+# kernels: 6.1 6.12
+
+test_caches_obey_their_setting_and_give_memory_back() {
+	local spread='0 1 8192 2048' idle full
+
+	master=$(make_disk 8G)
+	pool=$(make_disk 64M)
+	activate 1
+	tell snapshot
+	idle=$(status memory_bytes)
+	drive <<<"write vol 2 $spread"$'\nmessage vol settle\n'"shadow vol 1 0 $spread"
+	full=$(($(status memory_bytes) - idle))
+	assert_ge $full $((1 << 20)) "cached"
+	echo 2 >/proc/sys/vm/drop_caches
+	assert_le $(($(status memory_bytes) - idle)) $((full / 4)) "cached after reclaim"
+	tell set cache_size 128
+	drive <<<"write vol 3 $spread"$'\n'"shadow vol 1 0 $spread"
+	# 64 MiB for each TiB, and the setting.
+	assert_le $(($(status memory_bytes) - idle)) $(((512 + 64) << 10)) "cached at the least size"
+	assert_status vol captured_sectors 2048
 }
 
 # churn FIRST LAST: each round captures 1 MiB, and the last three snapshots are kept.
@@ -137,10 +157,11 @@ churn() {
 	}' | drive
 }
 
+# kernels: 6.1
+
 test_a_churn_of_100_pools_leaves_no_drift() {
 	local used memory early late
 
-	need_kernel 6.1
 	set_up 1M 10M 128
 	tell set on_full queue
 	churn 1 100 >/dev/null

@@ -2,6 +2,7 @@
 # shellcheck shell=bash disable=SC2119
 # Tables and messages that are malformed or come at the wrong time: each is
 # refused with its cause in the kernel log, and with nothing written.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 

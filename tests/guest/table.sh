@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # Tables, status and settings, and what lasts over a reload or a reactivation.
+# kernels: 6.1 6.12
 
 . tests/guest/fixture.sh
 

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # The cold tier, and emptying a device.
-# kernels: 6.12 debug
+# kernels: 6.12
 
 . tests/guest/fixture.sh
 
@@ -53,10 +53,6 @@ test_chosen_ranks_go_cold() {
 	assert_status vol used_sectors 0
 }
 
-has_cold() {
-	(($(status cold_used_sectors) >= $1))
-}
-
 test_old_snapshots_go_cold_unasked() {
 	set_up_tiers
 	tell set cold_after 3600
@@ -65,7 +61,7 @@ test_old_snapshots_go_cold_unasked() {
 	date --set '2 hours' >/dev/null
 	trap "date --set '2 hours ago' >/dev/null" EXIT
 	drive <<<$'message vol snapshot\nwrite vol 4'
-	eventually has_cold $((4 * MIB))
+	eventually has_status_above cold_used_sectors $((4 * MIB - 1))
 	tell settle
 	assert_cold 1
 	assert_cold 2
@@ -85,6 +81,8 @@ test_a_full_fast_tier_spills_and_evicts_nothing() {
 	assert_cold 1
 	assert_fast 12
 }
+
+# kernels: 6.1 6.12 debug
 
 test_every_device_can_be_evacuated_and_dropped() {
 	local second first
@@ -106,7 +104,6 @@ test_every_device_can_be_evacuated_and_dropped() {
 	tell evacuate "$first"
 	assert_eq "$(cost moved "$first" drive write vol 3 64 64)" 0 "moved on the empty device"
 	reload 8 mode row
-	echo "$pool" >pools
 	blkdiscard --force "$cold"
 	blkdiscard --force "$first"
 
@@ -116,6 +113,8 @@ test_every_device_can_be_evacuated_and_dropped() {
 	assert_status vol cold_total_sectors 0
 	check_two
 }
+
+# kernels: 6.12
 
 test_an_evacuation_without_room_is_refused() {
 	local second
@@ -167,17 +166,16 @@ test_a_cold_tier_on_the_network_goes_away_and_returns() {
 	# The kernel lets go of a dead connection only when the device is closed.
 	dmsetup remove vol
 	eventually test ! -e /sys/block/nbd0/pid
-	activate 8 cold_dev $cold
+	activate 8 cold_dev "$cold"
 	drive <<<$'check vol 4\nshadow vol 2 2\nshadow vol 3 3'
 
 	connect
-	reload 8 cold_dev $cold
+	reload 8 cold_dev "$cold"
 	tell settle
 	assert_status vol cold_silent 0
 	assert_cold 1
 	assert_cold 3
-	tell evacuate $cold
+	tell evacuate "$cold"
 	reload
-	echo "$pool" >pools
 	drive shadow vol 1 1
 }

@@ -65,7 +65,8 @@ static void run_on_files(char **argv)
 	__u64 random = parse_number(argv[5]);
 	int fd = dm_open(argv[3], false);
 
-	setup = (struct setup){ .history = argv[2], .volume = argv[3], .sectors = disk_sectors(fd) };
+	setup = (struct setup){ .history = argv[2], .volume = argv[3] };
+	setup.sectors = disk_sectors(fd);
 	close(fd);
 	if (!strcmp(argv[1], "verify-files"))
 		verify_file_system(argv[4]);

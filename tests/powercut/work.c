@@ -269,7 +269,7 @@ static void change_mode(enum mode mode)
 }
 
 /* A table that lists a device again takes it back, so verify() can always list all. */
-static void evacuate(void)
+static void empty_a_device(void)
 {
 	const char *const devices[] = { setup.pool, setup.spare, setup.cold };
 	const char *device = devices[below(COUNT(devices))];
@@ -284,7 +284,7 @@ static void evacuate(void)
 static void move_data(void)
 {
 	if (setup.cold && below(2))
-		evacuate();
+		empty_a_device();
 	else if (below(3))
 		drain("settle");
 	else

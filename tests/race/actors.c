@@ -119,7 +119,7 @@ static __u64 any_snapshot(unsigned int *count)
 	return id;
 }
 
-static int restore(__u64 id)
+static int roll_back(__u64 id)
 {
 	int error;
 
@@ -154,7 +154,7 @@ static int next_message(unsigned int turn, __u64 id)
 	case 3:
 		return dm_message(VOLUME, "evacuate %s", setup.cold);
 	default:
-		return restore(id);
+		return roll_back(id);
 	}
 }
 

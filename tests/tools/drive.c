@@ -20,6 +20,7 @@
  *					64 bytes of every 4 KiB
  *   check-sparse DEVICE ROUND [moving]
  *   blocks DEVICE			the number and kind of each written block
+ *   pools PATH...			those that are pool devices, a line for each pool
  *   locate DEVICE STAMP SECTOR		where that stamped sector is, in bytes
  *   flip DEVICE BYTE			changes one bit
  *   copy FROM TO
@@ -198,6 +199,12 @@ static int do_blocks(char **word)
 	return 0;
 }
 
+static int do_pools(char **word)
+{
+	print_pools(word);
+	return 0;
+}
+
 static int do_locate(char **word)
 {
 	print_places(device(word[0], false), parse_number(word[1]), parse_number(word[2]));
@@ -235,6 +242,7 @@ static const struct command {
 	{ "sparse", 2, do_sparse },
 	{ "check-sparse", 2, do_check_sparse },
 	{ "blocks", 1, do_blocks },
+	{ "pools", 0, do_pools },
 	{ "locate", 3, do_locate },
 	{ "flip", 2, do_flip },
 	{ "copy", 2, do_copy },

@@ -7,8 +7,10 @@
 #define PIECE		(1024 * 1024L)
 #define BLOCK		4096L
 
-/* Of the disk format: how a metadata block starts, and where its kind is. */
+/* Of the disk format: how a metadata block starts, and where its UUID and kind are. */
 #define MAGIC		"THRESHER"
+#define UUID_OFFSET	16
+#define UUID_SIZE	16
 #define KIND_OFFSET	48
 
 static alignas(BLOCK) char piece[PIECE];
@@ -58,6 +60,35 @@ void print_places(int fd, __u32 stamp, __u64 sector)
 		for (off_t at = 0; at < PIECE; at += SECTOR_SIZE)
 			if (!memcmp(piece + at, wanted, SECTOR_SIZE))
 				printf("%ld\n", offset + at);
+}
+
+/* Leaves a disk's first block in @block, and says if it is that of a pool device. */
+static bool read_descriptor(const char *path, char *block)
+{
+	int fd = open_disk(path, false);
+	bool found = pread(fd, block, BLOCK, 0) == BLOCK && !strcmp(kind_of(block), "descriptor");
+
+	close(fd);
+	return found;
+}
+
+void print_pools(char **paths)
+{
+	char *first = piece, *other = piece + BLOCK;
+
+	for (; *paths; paths++) {
+		if (!**paths || !read_descriptor(*paths, first))
+			continue;
+		fputs(*paths, stdout);
+		for (char **path = paths + 1; *path; path++) {
+			if (!**path || !read_descriptor(*path, other) ||
+			    memcmp(first + UUID_OFFSET, other + UUID_OFFSET, UUID_SIZE))
+				continue;
+			printf(" %s", *path);
+			**path = '\0';
+		}
+		putchar('\n');
+	}
 }
 
 void flip_bit(int fd, __u64 byte)

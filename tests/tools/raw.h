@@ -9,6 +9,8 @@
 void print_blocks(int fd);
 /* A line with the offset in bytes for each copy of a stamped sector. */
 void print_places(int fd, __u32 stamp, __u64 sector);
+/* A line for each pool, with its devices among @paths, which ends with NULL. */
+void print_pools(char **paths);
 void flip_bit(int fd, __u64 byte);
 void copy_disk(int from, int to);
 
