@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # Pools of several devices.
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -8,7 +9,7 @@
 set_up_three() {
 	second=$(make_disk 8M)
 	third=$(make_disk 8M 4096)
-	set_up 16M 8M 128 pool_dev "$second" pool_dev "$third"
+	set_up 13M 8M 128 pool_dev "$second" pool_dev "$third"
 	id=$(tell snapshot)
 	drive write vol 2
 	assert_status vol evicted 0
@@ -38,7 +39,8 @@ test_the_pool_grows_online() {
 	assert_status vol total_sectors $((total + 8 * MIB))
 	second=$(make_disk 12M)
 	reload 128 pool_dev "$second"
-	assert_ge "$(status total_sectors)" $((total + 19 * MIB)) total_sectors
+	# Each device keeps 2 MiB, so that it can take over the superblocks and the journal.
+	assert_status vol total_sectors $((total + 18 * MIB))
 	drive write vol 3
 	drive check shadow 1
 	dmsetup remove shadow

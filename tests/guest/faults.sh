@@ -197,6 +197,35 @@ test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
 
 # kernels: 6.12
 
+test_a_reload_onto_a_disk_that_refuses_writes_leaves_the_volume_running() {
+	set_up_failing
+	backing[new]=$(make_disk 8M)
+	dmsetup create new --table "0 $((8 * MIB)) flakey ${backing[new]} 0 0 1 1 error_writes"
+	assert_refused "cannot write to" reload 8 pool_dev /dev/mapper/new
+	assert_status vol state ok
+
+	fail_writes pool
+	assert_eio drive write vol 3 1024 8
+	assert_refused "cannot write to" reload
+	drive check vol 2 0 256
+	mend pool
+	reload
+	assert_well
+}
+
+test_a_bad_sector_in_the_fingerprint_does_not_lock_the_snapshots_away() {
+	set_up_failing
+	dmsetup remove vol
+	vanish master
+	assert_refused "cannot read sector" activate
+	fail_range master 16 8
+	activate
+	[[ $(dmesg) == *"going on without checking"* ]] || fail "no warning"
+	drive shadow vol "$id" 1
+	mend master
+	assert_well
+}
+
 test_a_pool_vanishes_and_returns_in_every_mode() {
 	local mode
 
