@@ -59,7 +59,7 @@ assert_devices() {
 
 # typed ANSWER COMMAND_LINE: run it on a terminal.
 typed() {
-	script --quiet --return --command "$2" /dev/null <<<"$1"
+	TERM=vt100 script --quiet --return --command "$2" /dev/null <<<"$1"
 }
 
 # is_suspended NAME

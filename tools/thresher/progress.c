@@ -1,4 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0-only
+#include <stdlib.h>
 #include <sys/ioctl.h>
 #include <time.h>
 #include <unistd.h>
@@ -20,7 +21,7 @@ bool progress_wanted(void)
 	static int wanted = -1;
 
 	if (wanted < 0)
-		wanted = isatty(STDERR_FILENO);
+		wanted = isatty(STDERR_FILENO) && strcmp(getenv("TERM") ?: "", "dumb") != 0;
 	return wanted;
 }
 
