@@ -32,6 +32,18 @@ static bool is_evacuated(struct world *world, unsigned int position)
 	       !thr_evacuate_result(world->rig.pool, world->rig.config.disks[position]);
 }
 
+/* Redirects and overlays need the fast tier, and any segment an extent of up to a zone. */
+static bool others_have_room(struct thr_pool *pool, struct thr_disk *disk)
+{
+	unsigned int index = thr_space_device(pool, disk);
+	const struct thr_device *device = &pool->space.devices[index];
+
+	if (index == THR_MAX_DEVICES)
+		return true;
+	return thr_space_spare(pool) >> THR_BLOCK_SHIFT >=
+	       device->blocks - device->first + THR_ZONE_BLOCKS;
+}
+
 bool step_evacuate(struct world *world)
 {
 	unsigned int position = pick(world, world->rig.config.nr_disks);
@@ -49,8 +61,7 @@ bool step_evacuate(struct world *world)
 	if (chance(world, 2) || !work_off(world, THR_JOB_RECLAIM | THR_JOB_EVACUATE))
 		return true;
 	r = thr_evacuate_result(pool, disk);
-	/* Only a nearly full pool may lack an extent that fits. */
-	if (r != -ENOSPC || !world->history->cramped)
+	if (r != -ENOSPC || (!world->history->cramped && others_have_room(pool, disk)))
 		succeeds(world, r);
 	return true;
 }
