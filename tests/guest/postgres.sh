@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # A real database under pgbench, with snapshots taken meanwhile.
-# guest: --cpus 2
 # timeout: 900
 # kernels: 6.12
 
@@ -57,30 +56,40 @@ verify_snapshot() {
 }
 
 test_every_snapshot_recovers_and_its_balances_add_up() {
-	local modes=(cow row auto) round id count
+	local modes=(cow row auto) round id count whole lazy
 	local -A committed
 
 	master=$(make_disk 160M)
 	pool=$(make_disk 256M)
 	activate
+	tell set diff_window $SNAPSHOTS
 	mkfs.ext4 -q -b 4096 $VOLUME
 	mount_at mnt $VOLUME
 	install -d -o nobody mnt/db
-	pg initdb --no-sync --no-locale --wal-segsize 1 -U test -D "$T/mnt/db" >/dev/null
+	pg initdb --no-sync --auth trust --no-locale --wal-segsize 1 -U test -D "$T/mnt/db" >/dev/null
 	start mnt
-	pg pgbench --initialize --quiet
+	pg pgbench --initialize --quiet 2>/dev/null
 	sync -f mnt
 
 	pg pgbench --no-vacuum --client 3 --time 900 >/dev/null 2>&1 &
 	for ((round = 1; round <= SNAPSHOTS; round++)); do
-		dmsetup load vol --table "$(volume_table "$master" "$pool" 8 mode "${modes[round % 3]}")"
+		volume_table "$master" "$pool" 8 mode "${modes[round % 3]}" | dmsetup load vol
 		dmsetup resume --nolockfs vol
+		# Or hardly anything but the log would reach the disk in so short a run.
+		query checkpoint >/dev/null
 		eventually has_transactions $((${committed[${id-0}]-0} + 100))
 		count=$(query 'select count(*) from pgbench_history')
-		id=$(tell snapshot)
+		id=$(tell snapshot lazy)
 		committed[$id]=$count
 	done
 	stop mnt
+	tell settle
+	whole=$(status used_sectors)
+	lazy=$(status rank0_sectors)
+	tell set diff_window 0
+	tell settle
+	assert_le "$(status used_sectors)" "$whole" "used with diffs"
+	assert_le "$(status rank0_sectors)" $((lazy / 2)) "outside the checkpoint, of $lazy"
 	for id in "${!committed[@]}"; do
 		verify_snapshot "$id" "${committed[$id]}"
 	done

@@ -266,8 +266,11 @@ static bool fail_allocation(const char *nth)
 	static int fd = -1;
 	char left = '0';
 
-	if (fd < 0)
+	if (fd < 0) {
 		fd = open("/proc/thread-self/fail-nth", O_RDWR);
+		/* This opens the control device, which must not fail. */
+		dm_command(DM_VERSION, "", 0);
+	}
 	if (pread(fd, &left, 1, 0) != 1 || pwrite(fd, nth, strlen(nth), 0) < 0)
 		die("the kernel has no fault injection");
 	return left != '0';

@@ -50,7 +50,7 @@ int dm_command(unsigned long command, const char *name, unsigned int flags)
 int dm_activate(const char *name, bool writable, __u64 sectors, const char *target,
 		const char *format, ...)
 {
-	bool created = !dm_command(DM_DEV_CREATE, name, 0);
+	bool created = dm_command(DM_DEV_STATUS, name, 0) && !dm_command(DM_DEV_CREATE, name, 0);
 	struct dm_target_spec *spec = prepare(name, writable ? 0 : DM_READONLY_FLAG);
 	va_list args;
 	int error;
