@@ -87,22 +87,30 @@ static int read_newest(struct thr_pool *pool, const struct thr_member *members)
 	return 0;
 }
 
-static int check_features(struct thr_pool *pool, const struct thr_disk_super *super)
+static int refuse_feature(const char *who, const char *kind, __le64 mask, const char *name)
 {
-	u64 incompat = le64_to_cpu(super->incompat), ro_compat = le64_to_cpu(super->ro_compat);
+	thr_log(who, "the pool needs %s feature %d (%s), which is unknown", kind,
+		fls64(le64_to_cpu(mask)) - 1, thr_name_is_valid(name) ? name : "unnamed");
+	return -EOPNOTSUPP;
+}
 
-	if (le32_to_cpu(super->version) != THR_VERSION)
-		return thr_refuse(pool, -EOPNOTSUPP,
-				  "the pool has format version %u, and this is version %u",
-				  le32_to_cpu(super->version), THR_VERSION);
-	if (incompat)
-		return thr_refuse(pool, -EOPNOTSUPP,
-				  "the pool needs incompatible feature %d, which is unknown",
-				  fls64(incompat) - 1);
-	if (ro_compat && !pool->config.read_only)
-		return thr_refuse(pool, -EOPNOTSUPP,
-				  "the pool needs read-only-compatible feature %d, which is unknown",
-				  fls64(ro_compat) - 1);
+int thr_super_check_features(const char *who, const struct thr_disk_super *super, bool read_only)
+{
+	if (le32_to_cpu(super->version) != THR_VERSION) {
+		thr_log(who, "the pool has format version %u, and this is version %u",
+			le32_to_cpu(super->version), THR_VERSION);
+		return -EOPNOTSUPP;
+	}
+	if (super->incompat)
+		return refuse_feature(who, "incompatible", super->incompat, super->incompat_name);
+	if (super->ro_compat && !read_only)
+		return refuse_feature(who, "read-only-compatible", super->ro_compat,
+				      super->ro_compat_name);
+	return 0;
+}
+
+static int check_chunk(struct thr_pool *pool, const struct thr_disk_super *super)
+{
 	if (le32_to_cpu(super->chunk_shift) != pool->config.chunk_shift)
 		return thr_refuse(pool, -EINVAL, "the pool has a chunk of %u sectors, not %u",
 				  1U << (le32_to_cpu(super->chunk_shift) % 32),
@@ -157,7 +165,9 @@ static int load_pool(struct thr_pool *pool, const struct thr_member *members)
 	const struct thr_disk_super *super = pool->block;
 	int r;
 
-	r = read_newest(pool, members) ?: check_features(pool, super) ?: load_state(pool, super) ?:
+	r = read_newest(pool, members) ?:
+	    thr_super_check_features(pool->config.name, super, pool->config.read_only) ?:
+	    check_chunk(pool, super) ?: load_state(pool, super) ?:
 	    thr_members_match(pool, members, super->devices);
 	if (!r && pool->config.sectors < pool->sectors)
 		return thr_refuse(pool, -EINVAL,

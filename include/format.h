@@ -192,6 +192,9 @@ struct thr_disk_super {
 	struct thr_disk_region regions[1 << THR_REGION_BITS];
 	struct thr_disk_restore restores[THR_MAX_RESTORES];
 	struct thr_disk_device devices[THR_MAX_DEVICES];
+	/* Of the highest feature in each mask, for the releases that do not know it. */
+	char incompat_name[THR_NAME_SIZE];
+	char ro_compat_name[THR_NAME_SIZE];
 } __packed;
 
 /*
@@ -356,7 +359,7 @@ struct thr_disk_rows {
 
 static_assert(sizeof(struct thr_disk_header) == 56);
 static_assert(sizeof(struct thr_disk_descriptor) == 80);
-static_assert(sizeof(struct thr_disk_super) == 2816);
+static_assert(sizeof(struct thr_disk_super) == 2944);
 static_assert(offsetof(struct thr_disk_super, root) == 112);
 static_assert(offsetof(struct thr_disk_super, regions) == 640);
 static_assert(offsetof(struct thr_disk_super, devices) == 1536);

@@ -13,6 +13,8 @@
  * the table. A blank pool has generation 0 afterwards.
  */
 int thr_super_load(struct thr_pool *pool);
+/* Logs, as @who, a version or a feature that is unknown. Needs no lock. */
+int thr_super_check_features(const char *who, const struct thr_disk_super *super, bool read_only);
 /* Writes both copies, each durably, and starts the next generation. */
 int thr_super_write(struct thr_pool *pool);
 int thr_super_format(struct thr_pool *pool);

@@ -126,7 +126,7 @@ test_the_module_reads_the_fixtures() {
 
 test_a_later_format_is_refused_by_name() {
 	spoiled
-	assert_refused "incompatible feature 63" load_fixture future-incompat
+	assert_refused "incompatible feature 63 (time-travel)" load_fixture future-incompat
 	assert_refused "read-only-compatible feature 63" load_fixture future-ro_compat
 	assert_refused "format version 1000" load_fixture future-version
 }

@@ -79,6 +79,8 @@ static void postdate(struct copy *disks, const char *field)
 			block.super.version = cpu_to_le32(FUTURE_VERSION);
 		else
 			tap_fail("there is no field '%s'", field);
+		if (block.super.incompat)
+			strscpy(block.super.incompat_name, "time-travel", THR_NAME_SIZE);
 		thr_block_seal(&block);
 		write_block(disks, THR_SUPER_BLOCK(copy), &block);
 	}

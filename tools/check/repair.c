@@ -131,9 +131,7 @@ static int take_stock(struct thr_salvage *salvage)
 	if (r)
 		return r;
 	if (super->ro_compat)
-		return refuse(-EOPNOTSUPP,
-			      "the pool needs read-only-compatible feature %d, which is unknown",
-			      fls64(le64_to_cpu(super->ro_compat)) - 1);
+		return thr_super_check_features("pool", super, false);
 	repair->no_super = !survey->has_super;
 	repair->bad_copy = survey->copies[0] != THR_COPY_GOOD || survey->copies[1] != THR_COPY_GOOD;
 	if (repair->no_super && !master)

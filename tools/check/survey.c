@@ -6,6 +6,7 @@
  */
 
 #include "offline.h"
+#include "super.h"
 
 /* How far into a disk to look for such a block: past the largest journal. */
 #define SEARCHED_BLOCKS (THR_JOURNAL_START + THR_MAX_JOURNAL_BLOCKS + 4 * THR_ZONE_BLOCKS)
@@ -147,15 +148,8 @@ static int check_super(struct thr_survey *survey)
 {
 	const struct thr_disk_super *super = &survey->super.super;
 
-	if (le32_to_cpu(super->version) != THR_VERSION)
-		return refuse(-EOPNOTSUPP, "the pool has format version %u, and this is version %u",
-			      le32_to_cpu(super->version), THR_VERSION);
-	if (super->incompat)
-		return refuse(-EOPNOTSUPP,
-			      "the pool needs incompatible feature %d, which is unknown",
-			      fls64(le64_to_cpu(super->incompat)) - 1);
 	survey->chunk_shift = le32_to_cpu(super->chunk_shift);
-	return 0;
+	return thr_super_check_features("pool", super, true);
 }
 
 bool thr_survey_lacks(const struct thr_survey *survey, unsigned int index)
