@@ -158,6 +158,8 @@ static int next_dependent(struct thr_pool *pool, struct thr_review *review,
 static int add_cost(struct thr_pool *pool, struct thr_review *review)
 {
 	struct thr_segment segment;
+	struct thr_tally tally = {};
+	struct thr_mask kept;
 	int r = next_dependent(pool, review, &segment);
 
 	if (r == -ENOENT) {
@@ -165,7 +167,17 @@ static int add_cost(struct thr_pool *pool, struct thr_review *review)
 		review->next = 0;
 		return 1;
 	}
-	return r ?: thr_segment_tally(pool, &segment, &segment.live, &review->dependents) ?: 1;
+	r = r ?: thr_segment_tally(pool, &segment, &segment.live, &tally);
+	if (r)
+		return r;
+
+	/* A segment that would no longer save a block is stored whole. */
+	kept = thr_segment_kept(&segment);
+	if (DIV_ROUND_UP_ULL(tally.bytes + tally.saved, THR_BLOCK_SIZE) >=
+	    thr_chunks_to_blocks(pool, thr_mask_weight(&kept)))
+		tally.saved = thr_mask_weight(&kept) * thr_chunk_size(pool) - tally.bytes;
+	review->dependents.saved += tally.saved;
+	return 1;
 }
 
 static int add_gain(struct thr_pool *pool, struct thr_review *review)
