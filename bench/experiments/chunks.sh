@@ -20,7 +20,7 @@ postmark_and_unmount() {
 
 # The sectors written to the volume so far.
 volume_written() {
-	awk '{ print $7 }' "/sys/dev/block/$(stat -L -c %Hr:%Lr $VOLUME)/stat"
+	awk '{ print $7 }' "/sys/dev/block/$(stat -L -c %Hr:%Lr "$VOLUME")/stat"
 }
 
 # compare STACK CHUNK_SECTORS
@@ -36,8 +36,8 @@ compare() {
 
 	# Apart from the rest, since it leaves zeroes in the master.
 	create "$1" $((128 * MIB)) "$2"
-	mkfs.ext4 -q -F -b 4096 -E nodiscard,lazy_itable_init=0 $VOLUME
-	mount $VOLUME /mnt
+	mkfs.ext4 -q -F -b 4096 -E nodiscard,lazy_itable_init=0 "$VOLUME"
+	mount "$VOLUME" /mnt
 	snapshot 1
 	start=$(volume_written)
 	timed postmark_and_unmount

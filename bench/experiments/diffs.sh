@@ -31,7 +31,7 @@ reading() {
 	update "$1" 2 same "$2"
 	for form in whole packed; do
 		open_shadow 2
-		job read-whole --filename=$SHADOW
+		job read-whole --filename="$SHADOW"
 		record "read, written in $2 order" $form "$rate" "${cost[@]}"
 		dmsetup remove "${SHADOW##*/}"
 		tell set diff_window 0

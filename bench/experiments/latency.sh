@@ -1,20 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
-# The 99th percentile of first writes at 150 a second beside other work, and what
-# packing costs writes that run flat out.
+# The 99th percentile of first writes at 150 a second beside other work.
 # profiles: capped
-
-# 128 MiB that can be packed, against as much of a checkpoint.
-whole_lazy_history() {
-	create "$1"
-	tell set diff_window 1000
-	snapshot 1 lazy
-	overwrite 128m
-	snapshot 2 lazy
-	dd if=$MASTER of=$VOLUME bs=4M count=32 iflag=direct oflag=direct status=none
-	snapshot 3 lazy
-	settle
-}
 
 paced() {
 	job random-1 --iodepth=4 --rate_iops=150 --runtime=$((2 * THRESHER_SECONDS))
@@ -58,15 +45,9 @@ beside_work() {
 }
 
 measure() {
-	local stack window
+	local stack
 
 	for stack in $(stacks cow auto); do
 		beside_work "$stack"
-	done
-	for window in 1000 0; do
-		whole_lazy_history cow
-		tell set diff_window $window
-		job random-32 --offset=128m --runtime=$((3 * THRESHER_SECONDS))
-		record 'cow, random-32' "diff_window $window" "$rate" "packed_kib=$(status packed_sectors)/2"
 	done
 }

@@ -6,7 +6,7 @@
 
 open_and_read() {
 	open_shadow "$1"
-	dd if=$SHADOW of=/dev/null bs=4k count=1 iflag=direct status=none
+	dd if="$SHADOW" of=/dev/null bs=4k count=1 iflag=direct status=none
 }
 
 measure() {
@@ -22,7 +22,7 @@ measure() {
 		timed open_and_read "${id[$which]}"
 		record 'open and read 4 KiB' $which "ms=$took/1000"
 		for name in $(jobs read-whole read-random); do
-			job "$name" --filename=$SHADOW
+			job "$name" --filename="$SHADOW"
 			record "$name" $which "$rate" "${cost[@]}"
 		done
 	done

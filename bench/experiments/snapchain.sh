@@ -16,7 +16,7 @@ measure() {
 			settle
 			record "write, $count snapshots" "$stack" "$rate" "pool_mib=$(used)/$MIB"
 			open_shadow 1
-			job read-whole --filename=$SHADOW --size=10m
+			job read-whole --filename="$SHADOW" --size=10m
 			record "read, $count snapshots" "$stack" "$rate"
 		done
 	done

@@ -13,7 +13,7 @@ replay() {
 		args+=(--name="${log##*/}" --stonewall --read_iolog="$log")
 		[[ $1 != snapshots ]] || args+=(--exec_prerun="sh /run/next-minute $((++id))")
 	done
-	run_fio --iodepth=8 --replay_no_stall=1 --replay_redirect=$VOLUME "${args[@]}"
+	run_fio --iodepth=8 --replay_no_stall=1 --replay_redirect="$VOLUME" "${args[@]}"
 }
 
 # fio can only run commands, so those ask this shell through a pipe.
