@@ -201,12 +201,14 @@ stop_rotating() {
 
 # whole_lazy_history STACK: 128 MiB that can be packed, against as much of a checkpoint.
 whole_lazy_history() {
+	local id
+
 	create "$1"
 	tell set diff_window 1000
-	snapshot 1 lazy
-	overwrite 128m
-	snapshot 2 lazy
-	dd if="$MASTER" of="$VOLUME" bs=4M count=32 iflag=direct oflag=direct status=none
+	for id in 1 2; do
+		snapshot $id lazy
+		dd if=$MASTER of=$VOLUME bs=4M count=32 iflag=direct oflag=direct status=none
+	done
 	snapshot 3 lazy
 	settle
 }
