@@ -18,7 +18,6 @@ CHANGE = 64
 
 
 def main(volume: str, rounds: str, place: str, order: str) -> None:
-    random.seed(1)
     disk = os.open(f"/dev/mapper/{volume}", os.O_RDWR | os.O_DIRECT)
     data = memoryview(mmap.mmap(-1, os.lseek(disk, 0, os.SEEK_END)))
     os.preadv(disk, [data], 0)
