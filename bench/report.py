@@ -88,8 +88,9 @@ def plot(results: list[Result], path: Path) -> None:
         f"set multiplot layout 1,{len(panels)}",
         "set style data histogram; set style histogram errorbars gap 1 linewidth 1",
         "set style fill solid 0.8 noborder; set errorbars linecolor 'black'; set grid ytics",
-        "set key below horizontal maxcols 5 samplen 1; set xtics scale 0; set offsets -.4,-.4",
-        "set logscale y 2; set ylabel 'share of dm-linear'; set format y '%.2g'",
+        "set key below horizontal reverse Left samplen 1; set xtics scale 0; set offsets -.4,-.4",
+        "set arrow from graph 0, first 1 to graph 1, first 1 nohead dashtype 2 front",
+        "set logscale y 2; set ylabel 'share of dm-linear'; set format y '%.3g'",
     ]
     for profile, rows in panels:
         stacks = list(dict.fromkeys(r.stack for r in rows))
@@ -102,7 +103,7 @@ def plot(results: list[Result], path: Path) -> None:
             for i, stack in enumerate(stacks)
         )
         script += ["END", f"set title 'First writes after a snapshot, {profile}'"]
-        script += [f"plot {', '.join(bars)}, 1 linecolor 'black' dashtype 2 notitle"]
+        script += [f"plot {', '.join(bars)}"]
     script += ["unset multiplot"]
     with path.open("wb") as image:
         subprocess.run(["gnuplot"], input="\n".join(script).encode(), stdout=image, check=True)

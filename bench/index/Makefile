@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-only
-# Measurements of the index, in user space. Documentation/index-figures.rst has results.
+# Measurements of the index, in user space. Documentation/figures.rst has results.
 #
 #   make windows [TRACE=FILE]   compare window policies, on an 80/20 workload or a trace
 #                               with a snapshot every INTERVAL seconds
