@@ -39,7 +39,7 @@ install-tools: tools
 	install -D -m 644 $(system)/completion.bash "$(completion)"
 	install -D -t "$(scripts)" tools/dmsetup-scripts/s*
 	install -m 644 -t "$(scripts)" tools/dmsetup-scripts/common.sh
-	$(call install-with-paths,61-thresher.rules,$(UDEVDIR))
+	$(call install-with-paths,63-thresher.rules,$(UDEVDIR))
 	for unit in $(units); do $(call install-with-paths,$$unit,$(UNITDIR)) || exit; done
 
 install-module: modules
@@ -54,7 +54,7 @@ install-dkms:
 uninstall:
 	rm -f "$(DESTDIR)$(SBINDIR)/thresher" "$(DESTDIR)$(MANDIR)/man8/thresher.8" \
 		"$(DESTDIR)$(MANDIR)/man5/thresher.conf.5" "$(completion)" \
-		"$(DESTDIR)$(UDEVDIR)/61-thresher.rules" $(units:%="$(DESTDIR)$(UNITDIR)/%")
+		"$(DESTDIR)$(UDEVDIR)/63-thresher.rules" $(units:%="$(DESTDIR)$(UNITDIR)/%")
 	rm -rf "$(DESTDIR)$(DATADIR)/thresher"
 
 # In a copy, because dpkg-buildpackage cleans its folder and writes to the one above.

@@ -111,16 +111,18 @@ static int udev(const struct args *args)
 			    strtoul(property("MINOR"), NULL, 10));
 	const char *role = mapped_role(dev);
 	struct names names = {};
-	struct record record;
 	size_t i;
 
 	if (!role)
 		names_add_files(&names, FILE_RECORD);
 	/* A pool device's old name may be another volume's master by now, and that counts. */
 	for (i = 0; i < names.count && !(role && starts_with(role, "master")); i++) {
-		const char *found = record_load(names.names[i], &record) ? NULL :
-				    recorded_role(dev, &record);
+		struct record record = {};
+		const char *found;
 
+		/* What was read before an error must still keep the master from being mounted. */
+		record_load(names.names[i], &record);
+		found = recorded_role(dev, &record);
 		if (found) {
 			role = found;
 			printf("THRESHER_VOLUME=%s\n", names.names[i]);
