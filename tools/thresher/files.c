@@ -43,7 +43,8 @@ bool file_exists(enum file file, const char *name)
 	return !access(FILE_PATH(file, name), F_OK);
 }
 
-bool sync_folder_of(const char *path)
+/* Makes the folder entry of @path durable. Returns false with errno set. */
+static bool sync_folder_of(const char *path)
 {
 	char *copy = need(strdup(path));
 	int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -68,6 +69,18 @@ static void make_folders(char *path, mode_t mode)
 	}
 }
 
+int draft_finish(int fd, char *draft, const char *path, int r)
+{
+	if (!r && (fsync(fd) || rename(draft, path) || !sync_folder_of(path)))
+		r = fail_errno("cannot write %s", path);
+	if (fd >= 0)
+		close(fd);
+	if (fd >= 0 && r)
+		unlink(draft);
+	free(draft);
+	return r;
+}
+
 int file_write(enum file file, const char *name, const char *text)
 {
 	char *path = FILE_PATH(file, name), *draft = format_text("%s.XXXXXX", path);
@@ -79,15 +92,9 @@ int file_write(enum file file, const char *name, const char *text)
 	/* A short write sets none. */
 	if (fd >= 0)
 		errno = ENOSPC;
-	if (fd < 0 || write(fd, text, size) != size || fchmod(fd, 0644) || fsync(fd) ||
-	    rename(draft, path) || !sync_folder_of(path))
+	if (fd < 0 || write(fd, text, size) != size || fchmod(fd, 0644))
 		r = fail_errno("cannot write %s", path);
-	if (fd >= 0)
-		close(fd);
-	if (fd >= 0 && r)
-		unlink(draft);
-	free(draft);
-	return r;
+	return draft_finish(fd, draft, path, r);
 }
 
 int file_remove(enum file file, const char *name)

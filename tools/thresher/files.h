@@ -24,8 +24,8 @@ bool file_exists(enum file file, const char *name);
 /* All of it or nothing, durably. */
 int file_write(enum file file, const char *name, const char *text);
 int file_remove(enum file file, const char *name);
-/* Makes the folder entry of @path durable. Returns false with errno set. */
-bool sync_folder_of(const char *path);
+/* Durably renames @draft to @path, or after a failure @r removes it. Closes @fd, frees @draft. */
+int draft_finish(int fd, char *draft, const char *path, int r);
 
 /*
  * The kernel drops a lock with its holder, so none is ever stale. Close *@fd to
@@ -42,6 +42,7 @@ struct names {
 void names_add(struct names *names, const char *name);
 void names_add_files(struct names *names, enum file file);
 
+/* After an error in the file, @record has what came before it. */
 int record_load(const char *name, struct record *record);
 int record_save(const char *name, const struct record *record);
 int rotation_load(const char *path, struct rotation *rotation);

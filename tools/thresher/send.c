@@ -139,14 +139,8 @@ static int send_to_file(struct sending *sending, const char *path)
 	int fd = mkostemp(draft, O_CLOEXEC);
 	int r = fd < 0 ? fail_errno("cannot create %s", path) : send_to(sending, fd);
 
-	if (!r && (fsync(fd) || rename(draft, path) || !sync_folder_of(path)))
-		r = fail_errno("cannot write %s", path);
-	if (fd >= 0)
-		close(fd);
-	if (fd >= 0 && r)
-		unlink(draft);
-	free(draft);
-	return r ?: notes_mark_sent(sending->volume, sending->snapshot);
+	return draft_finish(fd, draft, path, r) ?:
+	       notes_mark_sent(sending->volume, sending->snapshot);
 }
 
 static int check_output(const struct args *args, const char *path)
