@@ -206,6 +206,8 @@ test_restore_asks_and_can_be_undone() {
 	thresher restore vol@2 --yes --wait
 	drive check "$master" 2
 
+	exits $BUSY "is open in a program" thresher restore vol@one --yes 3<$VOLUME
+	drive check vol 2
 	mkfs.ext4 -q $VOLUME
 	mount_at mnt $VOLUME
 	exits $BUSY "is mounted at $T/mnt" thresher restore vol@one --yes

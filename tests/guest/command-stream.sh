@@ -107,6 +107,7 @@ test_a_mounted_or_small_or_used_target_is_refused() {
 	echo precious >mnt/file
 	exits $BUSY "is mounted at $T/mnt" thresher receive copy --force <a
 	umount mnt
+	exits $BUSY "is open in a program" thresher receive copy --force <a 3<$COPY
 	exits $REFUSED "copy is not blank" thresher receive copy <a
 	exits 0 "is now copy@before-receive-1" thresher receive copy --force <a
 	drive check copy 1 0 4096
@@ -123,6 +124,7 @@ test_a_changed_target_needs_force_and_loses_nothing() {
 	drive check copy 9 4000 8
 	drive check copy 1 0 4000
 	thresher receive copy --force <b
+	assert_eq "$(column name,flags list copy)" "a received before-receive-1 held b received"
 	assert_same vol@b copy@b
 	drive check "$(thresher open copy@before-receive-1)" 9 4000 8
 }
@@ -174,6 +176,18 @@ test_a_snapshot_goes_off_line_and_comes_back() {
 	drive check vol 1 256 3840
 	thresher settle
 	assert_eq "$(status live_sectors)" 256
+}
+
+test_a_snapshot_that_is_evicted_on_its_way_back_is_not_reported() {
+	create 16M 32M
+	thresher snapshot vol --name old
+	thresher send vol@old --output old.stream
+	thresher delete vol@old
+	drive write vol 2
+	thresher settle
+	exits $FULL "evicted at once" thresher receive vol --snapshot-only --input old.stream
+	assert_snapshots vol ""
+	drive check vol 2
 }
 
 test_streams_pass_through_a_larger_volume_and_back() {

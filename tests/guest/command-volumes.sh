@@ -115,6 +115,69 @@ test_disks_are_found_after_they_change_names() {
 	assert_eq "$(column master,devices status)" "$master $pool"
 	assert_snapshots vol one
 	drive check "${stranger[1]}" 0
+	grep -qx "master = $master" "$ETC/vol.volume"
+}
+
+test_after_a_crash_only_the_user_picks_another_master() {
+	local image copy
+
+	master=$(make_disk 16M)
+	pool=$(make_disk 64M)
+	mkswap -q "$master"
+	thresher create vol "$master" "$pool"
+	thresher snapshot vol --name one
+	crash
+	image=$(backing_file "$master")
+	copy=$(make_disk 32M)
+	dd if="$master" of="$copy" bs=64K count=1 conv=fsync status=none
+	losetup --detach "$master"
+	exits $MISSING "might be a copy" thresher activate vol
+	exits $REFUSED "cannot be verified" thresher activate vol --master "$copy"
+	exits $REFUSED "does not hold the master's UUID" \
+		thresher activate vol --master "$(make_disk 16M)"
+	assert_devices
+
+	master=$(losetup --find --show "$image")
+	resize_disk "$master" 20M
+	thresher activate vol --master "$master" --yes
+	assert_snapshots vol one
+	exits 0 "grew from 16M to 20M" thresher extend vol
+}
+
+test_create_warns_of_partitions_in_fstab() {
+	local image source output
+
+	master=$(make_disk 16M)
+	image=$(backing_file "$master")
+	losetup --detach "$master"
+	master=$(losetup --find --show --partscan "$image")
+	addpart "$master" 1 $MIB $((8 * MIB))
+	mkswap -q -L part "${master}p1"
+	printf '%s none swap\n' LABEL=part "${master}p1" LABEL=other >fstab
+	output=$(LIBMOUNT_FSTAB=$T/fstab thresher create vol "$master" "$(make_disk 64M)" 2>&1)
+	for source in LABEL=part "${master}p1"; do
+		[[ $output == *"from $source, a partition of the master"* ]] || fail "$output"
+	done
+	[[ $output != *other* ]] || fail "$output"
+}
+
+test_an_interrupted_create_still_records_the_volume() {
+	local system status=0
+
+	system=$(make_disk 16M)
+	mkfs.ext4 -q "$system"
+	mount_at "$THRESHER_ROOT" "$system"
+	fsfreeze --freeze "$THRESHER_ROOT"
+	master=$(make_disk 2M)
+	pool=$(make_disk 64M)
+	thresher create vol "$master" "$pool" &
+	eventually test -b $VOLUME
+	kill -TERM $!
+	fsfreeze --unfreeze "$THRESHER_ROOT"
+	wait $! || status=$?
+	assert_eq $status 143
+	rm "$ETC/vol.volume"
+	exits 0 "vol has no record" thresher status
 }
 
 test_a_mapped_master_is_recorded_by_its_name() {
@@ -153,13 +216,29 @@ test_a_pool_is_attached_on_another_machine() {
 	drive check "$(thresher open new@one)" 1
 }
 
-test_remove_drains_what_a_crash_left() {
+crash_with_pending_writes() {
 	create 2M 64M --mode row
 	thresher set vol cleaner off
 	thresher snapshot vol
 	drive write vol 2
 	drive flush vol
 	crash
+}
+
+test_attaching_a_pool_that_was_not_shut_down_needs_confirmation() {
+	crash_with_pending_writes
+	resize_disk "$pool" 32M
+	exits 0 "attaching that pool again" thresher remove vol --force --yes
+	cp --sparse=always pool.crashed "$(backing_file "$pool")"
+	resize_disk "$pool" 64M
+	assert_eq "$(cost written "$master $pool" exits $REFUSED "was not shut down" \
+		thresher create vol "$master" "$pool" --attach)" 0
+	thresher create vol "$master" "$pool" --attach --yes
+	drive check vol 2
+}
+
+test_remove_drains_what_a_crash_left() {
+	crash_with_pending_writes
 	drive check "$master" 1
 	thresher remove vol --yes
 	drive check "$master" 2
@@ -210,6 +289,45 @@ test_a_full_pool_grows_under_waiting_writes() {
 	assert_eq "$(column devices status)" "$pool,$more"
 	drive check vol 2
 	drive shadow vol 1 1
+}
+
+test_a_volume_cannot_be_its_own_pool() {
+	local device
+
+	create 16M
+	thresher snapshot vol
+	for device in $VOLUME "$(thresher open --writable vol@1)"; do
+		exits $USAGE "stored in vol itself" thresher extend vol "$device" --force
+	done
+	drive load part $((8 * MIB)) linear $VOLUME 0
+	dmsetup mknodes
+	exits $USAGE "stored in vol itself" thresher extend vol --cold /dev/mapper/part --force
+	drive check vol 1
+}
+
+test_a_device_that_fails_during_extend_leaves_the_volume_running() {
+	local status=0
+
+	drive load master 4096 linear "$(make_disk 2M)" 0
+	drive load new $((8 * MIB)) linear "$(make_disk 8M)" 0
+	dmsetup mknodes
+	thresher create vol /dev/mapper/master "$(make_disk 64M)"
+	drive write vol 1
+	thresher snapshot vol
+
+	# The volume's suspend waits for the master, with the new table accepted.
+	dmsetup suspend master
+	thresher extend vol /dev/mapper/new 2>errors &
+	eventually grep -q dm_suspend /proc/$!/stack
+	drive load new $((8 * MIB)) error
+	dmsetup resume master
+	wait $! || status=$?
+	assert_eq $status 1
+	grep "cannot extend vol: cannot" errors
+	is_running vol
+	drive write vol 2
+	drive shadow vol 1 1
+	assert_fails "" grep new "$ETC/vol.volume"
 }
 
 test_the_volume_grows_and_old_snapshots_keep_their_size() {

@@ -11,8 +11,6 @@
 #include "shadow.h"
 #include "wait.h"
 
-#define RETRY_US	200000
-#define REMOVE_TRIES	50
 #define COLD_GRACE	5	/* seconds */
 
 #define FLAG_ALL { "all", 'a', NULL, "every volume" }
@@ -37,6 +35,7 @@ struct search {
 	dev_t master;		/* if it is known already */
 	dev_t own;		/* the volume, if it is active */
 	struct layout layout;
+	struct checkpoint checkpoint;	/* unless it is active */
 	const struct member *missing;	/* a fast one if there is any */
 	unsigned int missing_cold;
 };
@@ -49,7 +48,6 @@ static void find_devices(struct search *search)
 
 	*layout = (struct layout){ .chunk = record->chunk };
 	copy_text(layout->mode, record->mode, sizeof(layout->mode));
-	layout->master = search->master ?: find_master(record, search->own);
 	search->missing = NULL;
 	search->missing_cold = 0;
 	for (i = 0; i < record->count; i++) {
@@ -66,6 +64,10 @@ static void find_devices(struct search *search)
 			layout->devices[layout->count++].cold = member->cold;
 		}
 	}
+	if (!search->own)
+		search->checkpoint = layout_checkpoint(layout);
+	layout->master = search->master ?: (search->checkpoint.unclean ? find_named_master(record) :
+					    find_master(record, search->own));
 }
 
 /* A cold device may need the network, and that the volume, so it is not waited for long. */
@@ -81,9 +83,15 @@ static void wait_for_devices(struct search *search, u64 seconds)
 	}
 }
 
-static int missing_master(const char *name, const struct record *record)
+static int missing_master(const char *name, const struct search *search)
 {
-	if (*record->master_uuid)
+	const struct record *record = &search->record;
+
+	if (*record->master_uuid && search->checkpoint.unclean)
+		complain("",
+			 "cannot find the master of %s at %s; after a crash, another device with the UUID %s might be a copy",
+			 name, record->master, record->master_uuid);
+	else if (*record->master_uuid)
 		complain("",
 			 "cannot find the master of %s: neither %s nor any one other device holds the UUID %s",
 			name, record->master, record->master_uuid);
@@ -131,19 +139,16 @@ static int load_table(const char *name, struct search *search, const struct volu
 static int load_found(const char *name, struct search *search, const struct volume *active)
 {
 	struct layout *layout = &search->layout;
-	struct geometry geometry;
 	unsigned int i, fast = 0;
-	int r = 0;
+	int r;
 
 	if (!layout->master)
-		return missing_master(name, &search->record);
+		return missing_master(name, search);
 	for (i = 0; i < layout->count; i++)
 		fast += !layout->devices[i].cold;
 	if (!fast)
 		return missing_member(name, search->missing ?: search->record.members);
-	if (!device_geometry(layout->master, &geometry))
-		return fail_errno("cannot open %s", DEVICE_PATH(layout->master));
-	layout->sectors = geometry.bytes / SECTOR_BYTES;
+	r = layout_measure(layout, &search->checkpoint);
 	for (i = 0; !r && !active && i <= layout->count; i++)
 		r = device_check_unused(i ? layout->devices[i - 1].dev : layout->master);
 	for (i = 0; !r && i < search->missing_cold; i++)
@@ -175,6 +180,30 @@ static int drop_abandoned(const char *name, u64 time)
 	return r ?: record_abandonment(name, 0);
 }
 
+static int confirm_master(const struct args *args, const char *name, const struct search *search)
+{
+	const char *uuid = search->record.master_uuid;
+	struct content content;
+
+	if (!search->master || !search->checkpoint.unclean ||
+	    search->master == find_named_master(&search->record))
+		return 0;
+	if (*uuid && device_content(search->master, &content) && strcmp(content.uuid, uuid) != 0)
+		warn("%s does not hold the master's UUID, %s", DEVICE_PATH(search->master), uuid);
+	return confirm(args,
+		       "%s was not shut down, so its master cannot be verified, and a wrong one would be overwritten. Use %s?",
+		       name, DEVICE_PATH(search->master));
+}
+
+/* After a crash it is looked for only under that name. Early in a boot, /etc is read-only. */
+static void record_master_name(const char *name)
+{
+	struct volume volume;
+
+	if (!access(FILE_PATH(FILE_RECORD, name), W_OK) && !volume_open(name, &volume))
+		record_refresh(&volume);
+}
+
 static int bring_up(const struct args *args, const char *name, const struct volume *active)
 {
 	const char *master = arg(args, "master"), *wait = arg(args, "wait") ?: "0";
@@ -197,9 +226,11 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 
 	wait_for_devices(&search, seconds);
 	search.layout.accept_changed_master = arg(args, "accept-changed-master");
-	r = load_found(name, &search, active);
+	r = confirm_master(args, name, &search) ?: load_found(name, &search, active);
 	if (!r && search.record.abandoned)
 		r = drop_abandoned(name, search.record.abandoned);
+	if (!r && !master && device_resolve(search.record.master) != search.layout.master)
+		record_master_name(name);
 	if (r || !master)
 		return r;
 	r = record_layout(name, &search.layout, true);
@@ -277,7 +308,7 @@ static int remove_drained(struct volume *volume, bool drain)
 {
 	unsigned int tries;
 
-	for (tries = 0; tries < REMOVE_TRIES; tries++) {
+	for (tries = 0; tries < OPENER_TRIES; tries++) {
 		int r = drain ? drain_or_explain(volume) : volume_refresh(volume);
 
 		if (r)
@@ -288,10 +319,9 @@ static int remove_drained(struct volume *volume, bool drain)
 			if (r != -EBUSY)
 				return r ? mapper_fail(r, "cannot deactivate %s", volume->name) : 0;
 		}
-		usleep(RETRY_US);
+		usleep(OPENER_RETRY_US);
 	}
-	return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", volume->name),
-		      "fuser shows which.");
+	return volume_busy(volume);
 }
 
 static int take_down(struct volume *volume, bool drain)
@@ -395,10 +425,11 @@ static int remove_by_force(const struct args *args, const char *name, struct vol
 		record_load(name, &record);
 	r = (active ? take_down(active, false) : 0) ?:
 	    forget(name, active ? active->layout.master : find_master(&record, 0));
-	if (!r)
-		printf("Removed %s. Its pool is untouched; check its file system before use.\n",
-		       name);
-	return r;
+	if (r)
+		return r;
+	printf("Removed %s. Its pool is untouched; check its file system before use.\n", name);
+	warn("once the master has been written to, attaching that pool again would corrupt it");
+	return 0;
 }
 
 static int remove_active(const struct args *args, struct volume *volume)

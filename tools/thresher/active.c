@@ -114,11 +114,18 @@ int layout_create(const char *name, const struct layout *layout)
 
 int layout_reload(const struct volume *volume, const struct layout *layout)
 {
-	struct mapping table;
+	struct mapping table, old;
+	struct layout present;
+	int r = mapper_table(volume->name, &old);
 
+	if (r)
+		return r;
+	layout_parse(&present, &old);
+	layout_print(&present, volume->name, &old);
 	layout_print(layout, volume->name, &table);
+	old.dev = volume->state.dev;
 	table.dev = volume->state.dev;
-	return mapper_reload(&table);
+	return mapper_reload(&table, &old);
 }
 
 int volume_refresh(struct volume *volume)
@@ -126,6 +133,27 @@ int volume_refresh(struct volume *volume)
 	int r = mapper_status(volume->name, &volume->state);
 
 	return r ? mapper_fail(r, "cannot get the status of %s", volume->name) : 0;
+}
+
+/* A virtual machine makes no exclusive claim. udev opens devices too, but for a moment. */
+int volume_check_closed(struct volume *volume)
+{
+	unsigned int tries;
+
+	for (tries = 0; tries < OPENER_TRIES; tries++) {
+		int r = device_check_unused(volume->state.dev) ?: volume_refresh(volume);
+
+		if (r || !volume->state.openers)
+			return r;
+		usleep(OPENER_RETRY_US);
+	}
+	return volume_busy(volume);
+}
+
+int volume_busy(const struct volume *volume)
+{
+	return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", volume->name),
+		      "fuser shows which.");
 }
 
 int volume_try(const char *text, struct volume *volume, bool *active)

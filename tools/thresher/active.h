@@ -9,6 +9,10 @@
 
 #define VOLUME_UUID_PREFIX "THRESHER-"
 
+/* How long a program that has a volume open is waited for. */
+#define OPENER_TRIES	50
+#define OPENER_RETRY_US	200000
+
 /* A volume's table. */
 struct layout {
 	u64 sectors;
@@ -49,6 +53,10 @@ int volume_missing(const char *name);
 int volume_open(const char *text, struct volume *volume);
 void volume_close(struct volume *volume);
 int volume_refresh(struct volume *volume);
+/* Neither mounted nor open in any program. */
+int volume_check_closed(struct volume *volume);
+/* Explains that a program has it open. */
+int volume_busy(const struct volume *volume);
 /* Opens the first operand under LOCK_TABLE, and calls @run if that works. */
 int with_table_locked(const struct args *args,
 		      int (*run)(const struct args *args, struct volume *volume));

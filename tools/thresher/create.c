@@ -6,10 +6,12 @@
  */
 
 #include <libmount/libmount.h>
+#include <signal.h>
 #include <unistd.h>
 
 #include "commands.h"
 #include "members.h"
+#include "shadow.h"
 #include "wait.h"
 
 #define DEFAULT_CHUNK 4096
@@ -50,14 +52,18 @@ static int check_attachable(const char *name, struct layout *layout)
 	return r;
 }
 
-static int measure_master(struct layout *layout)
+static int admit_pool(const struct args *args, const char *name, struct layout *layout)
 {
-	struct geometry geometry;
+	struct checkpoint checkpoint = layout_checkpoint(layout);
+	int r = check_attachable(name, layout) ?: layout_measure(layout, &checkpoint);
 
-	if (!device_geometry(layout->master, &geometry))
-		return fail_errno("cannot measure %s", DEVICE_PATH(layout->master));
-	layout->sectors = geometry.bytes / SECTOR_BYTES;
-	return 0;
+	if (r || !checkpoint.unclean)
+		return r;
+	warn("the pool was not shut down, so its master cannot be verified");
+	print_advice("If %s is another disk, or was written to since, the snapshots will be",
+		     DEVICE_PATH(layout->master));
+	print_advice("wrong, and the pool's pending writes will corrupt it.");
+	return confirm(args, "Attach the pool to %s?", DEVICE_PATH(layout->master));
 }
 
 /* UUID= and LABEL= move to the volume; every other name stays with the master. */
@@ -70,12 +76,18 @@ static void check_fstab(const char *name, dev_t master)
 	mnt_table_parse_fstab(table, NULL);
 	while (!mnt_table_next_fs(table, iter, &fs)) {
 		const char *source = mnt_fs_get_source(fs) ?: "";
+		bool by_content = starts_with(source, "UUID=") || starts_with(source, "LABEL=");
+		bool by_place = starts_with(source, "/dev/") || starts_with(source, "PART");
+		dev_t dev = by_content || by_place ? device_resolve(source) : 0;
 
-		if ((starts_with(source, "/dev/") || starts_with(source, "PART")) &&
-		    device_resolve(source) == master) {
+		if (by_place && dev == master) {
 			warn("fstab mounts %s from %s, which is now the bare master",
 			     mnt_fs_get_target(fs), source);
 			print_advice("Change it to " MAPPER_FOLDER "%s, or to UUID=.", name);
+		} else if (dev && device_parent(dev) == master) {
+			warn("fstab mounts %s from %s, a partition of the master",
+			     mnt_fs_get_target(fs), source);
+			print_advice("The next boot will fail unless that line is noauto.");
 		}
 	}
 	mnt_free_iter(iter);
@@ -98,27 +110,15 @@ static void report_creation(const char *name, const struct layout *layout)
 		warn("%s has partitions, which must not be used directly any more",
 		     DEVICE_PATH(layout->master));
 		print_advice("'kpartx -a " MAPPER_FOLDER "%s' maps those of the volume.", name);
+		print_advice("Nothing does that at boot.");
 	}
 }
 
-static int create_locked(const struct args *args, const char *name, struct layout *layout)
+static int establish(const char *name, const struct layout *layout)
 {
-	struct volume volume;
-	bool active;
-	int r = volume_try(name, &volume, &active);
+	struct mapping table;
+	int r = layout_create(name, layout);
 
-	if (r)
-		return r;
-	if (active || file_exists(FILE_RECORD, name))
-		return advise(fail(STATUS_BUSY, "there is a volume %s already", name),
-			      "Choose another name, or see 'thresher status %s'.", name);
-	r = check_new_device(name, layout, layout->master) ?: measure_master(layout) ?:
-	    (arg(args, "attach") ? check_attachable(name, layout) :
-				   admit_devices(name, layout, 0, args));
-	if (r)
-		return r;
-
-	r = layout_create(name, layout);
 	if (r == -ESTALE)
 		return advise(mapper_fail(r, "cannot create %s", name),
 			      "Name the pool's own master; or, in place of --attach, --force starts a new pool.");
@@ -127,14 +127,42 @@ static int create_locked(const struct args *args, const char *name, struct layou
 	r = record_layout(name, layout, false);
 	if (r) {
 		/* Without a record, the next boot would use the bare master. */
-		if (!mapper_table(name, &volume.state))
-			mapper_remove(&volume.state, REMOVE_RETRY);
+		if (!mapper_table(name, &table))
+			mapper_remove(&table, REMOVE_RETRY);
 		return r;
 	}
 	if (!file_exists(FILE_ROTATION, name))
 		r = file_write(FILE_ROTATION, name, rotation_template);
-	device_announce(layout->master);
+	/* While the links by UUID still lead to the master's partitions. */
 	report_creation(name, layout);
+	device_announce(layout->master);
+	return r;
+}
+
+static int create_locked(const struct args *args, const char *name, struct layout *layout)
+{
+	struct volume volume;
+	sigset_t all, old;
+	bool active;
+	int r = volume_try(name, &volume, &active);
+
+	if (r)
+		return r;
+	if (active || file_exists(FILE_RECORD, name))
+		return advise(fail(STATUS_BUSY, "there is a volume %s already", name),
+			      "Choose another name, or see 'thresher status %s'.", name);
+	r = check_new_device(name, layout, layout->master) ?:
+	    (arg(args, "attach") ? admit_pool(args, name, layout) :
+	     layout_measure(layout, NULL) ?: admit_devices(name, layout, 0, args));
+	if (r)
+		return r;
+
+	/* A volume that has no record would work until the next boot, which mounts the master. */
+	sigfillset(&all);
+	sigprocmask(SIG_BLOCK, &all, &old);
+	r = establish(name, layout);
+	fflush(stdout);
+	sigprocmask(SIG_SETMASK, &old, NULL);
 	return r;
 }
 
@@ -167,22 +195,53 @@ const struct command create_command = {
 	create,
 };
 
+static int check_independent(const struct volume *volume, const struct layout *layout)
+{
+	struct shadows shadows;
+	int r = shadows_find(volume, 0, &shadows);
+	size_t i, j;
+
+	for (i = volume->layout.count; !r && i < layout->count; i++) {
+		dev_t dev = layout->devices[i].dev;
+		bool own = device_rests_on(dev, volume->state.dev);
+
+		for (j = 0; j < shadows.count; j++)
+			own |= device_rests_on(dev, shadows.mappings[j].dev);
+		if (own)
+			r = fail(STATUS_USAGE,
+				 "%s is stored in %s itself, and cannot be in its pool",
+				 DEVICE_PATH(dev), volume->name);
+	}
+	free(shadows.mappings);
+	return r;
+}
+
+static int extend_failed(struct volume *volume, int error)
+{
+	int r = mapper_fail(error, "cannot extend %s", volume->name);
+
+	/* If the old table does not start either, the pool may have taken the new devices. */
+	if (!volume_refresh(volume) && volume->state.suspended)
+		return advise(r, "Its I/O waits until 'thresher activate --reload %s' succeeds.",
+			      volume->name);
+	record_layout(volume->name, &volume->layout, true);
+	return r;
+}
+
 static int extend_locked(const struct args *args, struct volume *volume)
 {
 	u64 pool = status_number(volume, "total_sectors"), sectors = volume->layout.sectors;
 	struct layout layout = volume->layout;
-	int r = layout_add_devices(&layout, args, 1) ?: measure_master(&layout) ?:
+	int r = layout_add_devices(&layout, args, 1) ?: check_independent(volume, &layout) ?:
+		layout_measure(&layout, NULL) ?:
 		admit_devices(volume->name, &layout, volume->layout.count, args) ?:
 		record_layout(volume->name, &layout, true);
 
 	if (r)
 		return r;
 	r = layout_reload(volume, &layout);
-	if (r) {
-		r = mapper_fail(r, "cannot extend %s", volume->name);
-		record_layout(volume->name, &volume->layout, true);
-		return r;
-	}
+	if (r)
+		return extend_failed(volume, r);
 	r = record_layout(volume->name, &layout, true) ?: volume_refresh(volume);
 	if (r)
 		return r;

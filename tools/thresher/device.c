@@ -10,8 +10,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "block.h"
 #include "device.h"
-#include "format.h"
 #include "mapper.h"
 #include "text.h"
 
@@ -219,6 +219,29 @@ bool device_label(dev_t dev, struct label *label)
 	return close_with(fd, ok);
 }
 
+void device_checkpoint(dev_t dev, struct checkpoint *newest)
+{
+	struct thr_disk_super *super = direct_buffer(THR_BLOCK_SIZE);
+	struct label label;
+	int fd = device_label(dev, &label) ? device_open(dev, O_RDONLY | O_DIRECT) : -1;
+	unsigned int copy;
+
+	for (copy = 0; fd >= 0 && copy < 2; copy++) {
+		off_t block = THR_SUPER_BLOCK(copy);
+
+		if (pread(fd, super, THR_BLOCK_SIZE, block * THR_BLOCK_SIZE) != THR_BLOCK_SIZE ||
+		    thr_block_fault(super, label.uuid, THR_KIND_SUPER,
+				    thr_address(label.index, block)) ||
+		    le64_to_cpu(super->header.generation) <= newest->generation)
+			continue;
+		newest->generation = le64_to_cpu(super->header.generation);
+		newest->sectors = le64_to_cpu(super->sectors);
+		newest->unclean = !(le32_to_cpu(super->flags) & THR_SUPER_CLEAN);
+	}
+	free(super);
+	close_with(fd, true);
+}
+
 int device_wipe(dev_t dev, int fd)
 {
 	blkid_probe probe = new_probe(fd);
@@ -268,6 +291,18 @@ dev_t device_holder(dev_t dev)
 
 	free(holders);
 	return first;
+}
+
+bool device_rests_on(dev_t dev, dev_t base)
+{
+	size_t count, i;
+	dev_t *below = read_numbers(SYSFS_PATH(dev, "slaves/*/dev"), &count);
+	bool rests = dev == base;
+
+	for (i = 0; !rests && i < count; i++)
+		rests = device_rests_on(below[i], base);
+	free(below);
+	return rests;
 }
 
 dev_t *device_list(size_t *count)

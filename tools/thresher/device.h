@@ -30,6 +30,13 @@ struct label {
 	u64 chunk;		/* in bytes */
 };
 
+/* What the newest superblock says. */
+struct checkpoint {
+	u64 generation;		/* 0 if none was found */
+	u64 sectors;		/* of the volume */
+	bool unclean;		/* then the kernel cannot tell whether the master is the same */
+};
+
 /* These print nothing. Those that fail set errno, and return false, -1 or 0. */
 char *device_path(char *path, dev_t dev);
 #define DEVICE_PATH(dev) device_path((char [SPEC_SIZE]) {}, dev)
@@ -42,6 +49,10 @@ bool device_attribute(dev_t dev, const char *name, char *value, size_t size);
 bool device_geometry(dev_t dev, struct geometry *geometry);
 bool device_content(dev_t dev, struct content *content);
 bool device_label(dev_t dev, struct label *label);
+/* Replaces *@newest if the pool device has a newer one. */
+void device_checkpoint(dev_t dev, struct checkpoint *newest);
+/* Is it @base, or stacked on that at any depth? */
+bool device_rests_on(dev_t dev, dev_t base);
 /* The disk that it is a partition of. */
 dev_t device_parent(dev_t dev);
 /* A device that is stacked on it. */

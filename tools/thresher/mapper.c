@@ -134,7 +134,7 @@ static int describe(int type, const char *name, struct mapping *mapping)
 {
 	struct dm_task *task = new_task(type, name);
 	char *target = NULL, *line = NULL;
-	uint64_t start, sectors = 0;
+	uint64_t first, sectors = 0;
 	struct dm_info info;
 	int r = run(task, 0);
 
@@ -143,7 +143,7 @@ static int describe(int type, const char *name, struct mapping *mapping)
 	if (r)
 		return finish(task, r);
 
-	dm_get_next_target(task, NULL, &start, &sectors, &target, &line);
+	dm_get_next_target(task, NULL, &first, &sectors, &target, &line);
 	copy_text(mapping->name, dm_task_get_name(task), sizeof(mapping->name));
 	copy_text(mapping->uuid, dm_task_get_uuid(task) ?: "", sizeof(mapping->uuid));
 	copy_text(mapping->target, target ?: "", sizeof(mapping->target));
@@ -258,11 +258,29 @@ int mapper_resume(const struct mapping *mapping)
 	return run_with_udev(task, mapping);
 }
 
-int mapper_reload(const struct mapping *mapping)
+static int start(const struct mapping *mapping)
 {
-	int r = load(mapping) ?: mapper_resume(mapping);
+	int r = mapper_resume(mapping);
 
 	mapper_sync();
+	return r;
+}
+
+int mapper_reload(const struct mapping *mapping, const struct mapping *old)
+{
+	char refusal[sizeof(cause)];
+	int r = load(mapping);
+
+	if (r)
+		return r;
+	r = start(mapping);
+	/* The old table is gone by now, and all I/O waits. */
+	if (r) {
+		copy_text(refusal, cause, sizeof(refusal));
+		if (!load(old))
+			start(old);
+		copy_text(cause, refusal, sizeof(cause));
+	}
 	return r;
 }
 
@@ -305,7 +323,7 @@ int mapper_create(struct mapping *mapping)
 	if (finish(task, r))
 		return r;
 
-	r = mapper_reload(mapping);
+	r = load(mapping) ?: start(mapping);
 	if (r) {
 		copy_text(refusal, cause, sizeof(refusal));
 		mapper_remove(mapping, REMOVE_RETRY);

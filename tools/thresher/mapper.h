@@ -49,8 +49,11 @@ int mapper_message(const struct mapping *mapping, char **reply, const char *form
 
 /* Sets @mapping->dev. Unless it is a volume, udev only links it in /dev/mapper. */
 int mapper_create(struct mapping *mapping);
-/* Swaps the table in one step that a kill cannot split. Waiting writes are kept. */
-int mapper_reload(const struct mapping *mapping);
+/*
+ * Swaps the table in one step that a kill cannot split. Waiting writes are kept.
+ * If the new one loads but does not start, it tries to go back to @old.
+ */
+int mapper_reload(const struct mapping *mapping, const struct mapping *old);
 int mapper_suspend(const struct mapping *mapping, bool freeze);
 /* udev is told, but waited for only in mapper_sync(). */
 int mapper_resume(const struct mapping *mapping);

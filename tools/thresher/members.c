@@ -350,14 +350,19 @@ static dev_t find_only(const struct search *search)
 	return found == 1 ? only : 0;
 }
 
+dev_t find_named_master(const struct record *record)
+{
+	const struct search search = { record };
+	dev_t dev = device_resolve(record->master);
+
+	return dev && (!*record->master_uuid || matches(&search, dev)) ? dev : 0;
+}
+
 dev_t find_master(const struct record *record, dev_t own)
 {
 	const struct search search = { record, NULL, own };
-	dev_t dev = device_resolve(record->master);
 
-	if (!*record->master_uuid || (dev && matches(&search, dev)))
-		return dev;
-	return find_only(&search);
+	return find_named_master(record) ?: (*record->master_uuid ? find_only(&search) : 0);
 }
 
 dev_t find_member(const struct record *record, const struct member *member, dev_t own)
@@ -369,6 +374,29 @@ dev_t find_member(const struct record *record, const struct member *member, dev_
 		return dev;
 	/* While a stable name is missing, what a search finds may be a part of its device. */
 	return member->index == NO_INDEX || name_is_stable(member->spec) ? 0 : find_only(&search);
+}
+
+struct checkpoint layout_checkpoint(const struct layout *layout)
+{
+	struct checkpoint newest = {};
+	unsigned int i;
+
+	for (i = 0; i < layout->count; i++)
+		if (!layout->devices[i].cold)
+			device_checkpoint(layout->devices[i].dev, &newest);
+	return newest;
+}
+
+int layout_measure(struct layout *layout, const struct checkpoint *checkpoint)
+{
+	struct geometry geometry;
+
+	if (!device_geometry(layout->master, &geometry))
+		return fail_errno("cannot measure %s", DEVICE_PATH(layout->master));
+	layout->sectors = geometry.bytes / SECTOR_BYTES;
+	if (checkpoint && checkpoint->unclean)
+		layout->sectors = min(layout->sectors, checkpoint->sectors);
+	return 0;
 }
 
 static void describe_stand_in(struct mapping *mapping, const char *name, unsigned int number)

@@ -28,7 +28,13 @@ int record_abandonment(const char *name, u64 time);
 
 /* These print nothing, and return 0 for a device that is not there. @own may be 0. */
 dev_t find_master(const struct record *record, dev_t own);
+/* Only under its recorded name: elsewhere, a copy of it might be all that there is. */
+dev_t find_named_master(const struct record *record);
 dev_t find_member(const struct record *record, const struct member *member, dev_t own);
+
+struct checkpoint layout_checkpoint(const struct layout *layout);
+/* Takes the master's size, but does not outgrow an unclean @checkpoint, which may be NULL. */
+int layout_measure(struct layout *layout, const struct checkpoint *checkpoint);
 
 /* A device that fails all I/O takes the place of a cold one that is missing. */
 int layout_add_stand_in(struct layout *layout, const char *name, unsigned int number);

@@ -34,7 +34,7 @@ struct receiving {
 
 	/* Of one stream. */
 	char name[SNAPSHOT_NAME_SIZE];
-	struct snapshot base, guard;	/* an id of 0 if there is none */
+	struct snapshot base, guard, taken;	/* an id of 0 if there is none */
 	struct reader base_reader, guard_reader, last_reader;
 	bool keep_guard;
 	struct extents written;
@@ -322,33 +322,49 @@ static int make_durable(struct receiving *receiving)
 	return fsync(receiving->fd) ? fail_errno("cannot flush %s", receiving->volume.name) : 0;
 }
 
+static int find_taken(struct receiving *receiving)
+{
+	struct volume *volume = &receiving->volume;
+	const struct snapshot *snapshot;
+	int r = volume_list(volume);
+
+	if (r)
+		return r;
+	snapshot = snapshot_by_id(volume, receiving->taken.id);
+	if (!snapshot)
+		return fail(STATUS_FULL,
+			    "the pool of %s is so full that the snapshot was evicted at once",
+			    volume->name);
+	receiving->taken = *snapshot;
+	return 0;
+}
+
 static int commit(struct receiving *receiving)
 {
 	const struct stream_header *header = &receiving->stream.header;
 	struct request request = { header->rank ?: 1, *receiving->name ? receiving->name : NULL };
 	struct note note = { NOTE_RECEIVED, .size = header->size };
 	struct volume *volume = &receiving->volume;
-	const struct snapshot *snapshot;
-	int r = make_durable(receiving) ?: snapshot_take(volume, &request, &note.id) ?:
-		volume_list(volume);
+	int r = make_durable(receiving) ?: snapshot_take(volume, &request, &receiving->taken.id) ?:
+		find_taken(receiving);
 
-	snapshot = r ? NULL : snapshot_by_id(volume, note.id);
-	if (!r && !snapshot)
-		r = fail(STATUS_FULL,
-			 "the pool of %s is so full that the snapshot was evicted at once",
-			 volume->name);
 	if (r)
 		return r;
-	note.time = snapshot->time;
+	note.id = receiving->taken.id;
+	note.time = receiving->taken.time;
 	memcpy(note.guid, header->guid, GUID_SIZE);
 	r = notes_add(volume, &note);
 	if (r)
 		mapper_message(&volume->state, NULL, "delete %llu", note.id);
-	else
-		printf("Received %s@%s: %s stream of %s.\n", volume->name, snapshot->label,
-		       stream_is_full(header) ? "a full" : "an incremental",
-		       SIZE_TEXT(header->covered));
 	return r;
+}
+
+static void report_received(const struct receiving *receiving)
+{
+	const struct stream_header *header = &receiving->stream.header;
+
+	printf("Received %s@%s: %s stream of %s.\n", receiving->volume.name, receiving->taken.label,
+	       stream_is_full(header) ? "a full" : "an incremental", SIZE_TEXT(header->covered));
 }
 
 /* Without a guard, the volume was blank, and has to pass for that again. */
@@ -368,18 +384,23 @@ static int finish(struct receiving *receiving, bool restored, int r)
 {
 	struct volume *volume = &receiving->volume;
 	const char *guard = receiving->guard.label;
+	bool keep = receiving->guard.id && !restored && (r || receiving->keep_guard);
 
+	/* It is the only copy of the old content, and would be the first to be evicted. */
+	if (keep && mapper_message(&volume->state, NULL, "hold %llu", receiving->guard.id))
+		warn("cannot hold %s@%s, so a full pool may evict it", volume->name, guard);
 	reader_close(&receiving->base_reader);
 	reader_close(&receiving->last_reader);
 	reader_close(&receiving->guard_reader);
 	free(receiving->written.extents);
 	if (!receiving->guard.id)
 		return r;
-	if (r && !restored)
+	if (keep && r)
 		return advise(r, "%s is half written; 'thresher restore %s@%s' puts it back.",
 			      volume->name, volume->name, guard);
-	if (!restored && receiving->keep_guard)
-		printf("What %s held before is now %s@%s.\n", volume->name, volume->name, guard);
+	if (keep)
+		printf("The old content is now %s@%s, held until you release it.\n", volume->name,
+		       guard);
 	else if (mapper_message(&volume->state, NULL, "delete %llu", receiving->guard.id))
 		warn("%s@%s is not needed any more, but cannot be deleted", volume->name, guard);
 	return r;
@@ -402,10 +423,13 @@ static int receive_stream(struct receiving *receiving)
 		int failure = undo(receiving);
 
 		restored = !failure;
+		/* Putting the content back comes first, even if it evicts the new snapshot. */
+		r = r ?: failure ?: find_taken(receiving);
 		if (r && restored)
 			print_advice("Nothing of this stream was kept.");
-		r = r ?: failure;
 	}
+	if (!r)
+		report_received(receiving);
 	return finish(receiving, restored || !started, r);
 }
 
@@ -440,7 +464,7 @@ static int receive(const struct args *args)
 	struct volume *volume = &receiving.volume;
 	int input, r = (arg(args, "name") ? check_snapshot_name(NULL, arg(args, "name")) : 0) ?:
 		       stream_open_input(arg(args, "input"), &input) ?:
-		       volume_open(args->operands[0], volume) ?:
+		       volume_open(args->operands[0], volume) ?: volume_check_closed(volume) ?:
 		       device_claim(volume->state.dev, O_RDWR | O_DIRECT, &receiving.fd);
 
 	if (r)

@@ -225,6 +225,11 @@ static int status_one(const struct args *args, const char *name, void *rows)
 		r = record_load(name, &record);
 	if (r)
 		return r;
+	if (active && starts_with(volume.state.uuid, VOLUME_UUID_PREFIX) &&
+	    !file_exists(FILE_RECORD, name)) {
+		warn("%s has no record, so the next boot would use its bare master", name);
+		print_advice("Run 'thresher remove --keep-pool %s', then 'create --attach'.", name);
+	}
 	if (!active)
 		put_inactive(rows, name, &record);
 	else if (args->count && !args->nr_given)

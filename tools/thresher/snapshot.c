@@ -297,7 +297,8 @@ static int restore_selected(const struct args *args, struct selection *selection
 			      "Mount it to copy what can be read; --force restores it, damage and all.");
 	r = device_check_unused(volume->state.dev) ?:
 	    confirm(args, "Roll %s back to %s, taken %s?", volume->name, source->label,
-		    TIME_TEXT(source->time));
+		    TIME_TEXT(source->time)) ?:
+	    volume_check_closed(volume);
 	if (r)
 		return r;
 	r = mapper_message(&volume->state, &undo, "restore %llu", source->id);
