@@ -259,7 +259,7 @@ enum thr_key_type {
 	THR_KEY_PACKING,	/* 0, segment: a word for each stored slot */
 	THR_KEY_DEPENDS,	/* snapshot, a segment of diffs against it: nothing */
 	THR_KEY_REVIEW,		/* 0, a hidden snapshot that may no longer pay: nothing */
-	THR_KEY_RESTORE,	/* 0, span, source: nothing; for repair, if the superblocks are lost */
+	THR_KEY_RESTORE,	/* 0, span, source: nothing; only for repair */
 	THR_KEY_TYPES
 };
 
