@@ -147,7 +147,20 @@ static bool used_elsewhere(const struct thr_volume *own, const struct dm_dev *de
 	return false;
 }
 
-static int check_sharing(struct thr_target *target, const struct thr_volume *volume)
+/* The pool would wait for its own I/O. A read-only shadow is refused as read-only. */
+static bool is_own(struct thr_volume *volume, const struct dm_dev *dev)
+{
+	bool own = dev->bdev->bd_disk == dm_disk(volume->md);
+	struct thr_pin *pin;
+
+	spin_lock(&volume->pins.lock);
+	list_for_each_entry(pin, &volume->pins.list, list)
+		own |= pin->writer && dev->bdev->bd_disk == dm_disk((void *)pin->writer);
+	spin_unlock(&volume->pins.lock);
+	return own;
+}
+
+static int check_sharing(struct thr_target *target, struct thr_volume *volume)
 {
 	struct dm_target *ti = target->ti;
 	unsigned int i;
@@ -160,6 +173,10 @@ static int check_sharing(struct thr_target *target, const struct thr_volume *vol
 		if (used_elsewhere(volume, target->devices[i])) {
 			ti->error = "A pool device is in use by another volume";
 			return -EBUSY;
+		}
+		if (volume && is_own(volume, target->devices[i])) {
+			ti->error = "The volume and its shadows cannot be devices of its pool";
+			return -EINVAL;
 		}
 	}
 	if (volume && volume->master != target->master->bdev->bd_dev) {

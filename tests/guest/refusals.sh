@@ -127,6 +127,19 @@ test_a_changed_master_is_not_accepted_over_redirects() {
 	refused "redirects remain" activate 8 accept_changed_master
 }
 
+test_the_volume_and_its_shadows_are_no_pool_devices() {
+	local device
+
+	set_up 8M
+	drive write vol 0 0 8
+	open_writable writable "$(tell snapshot)"
+	for device in $VOLUME /dev/mapper/writable; do
+		assert_refused "cannot be devices of its pool" reload 8 pool_dev "$device"
+	done
+	drive write vol 2
+	drive check vol 2
+}
+
 # kernels: 6.1 6.12
 
 test_disks_serve_one_volume() {
