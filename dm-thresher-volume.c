@@ -261,8 +261,8 @@ static int pool_alloc(struct thr_target *target)
 }
 
 /*
- * A resume that fails leaves the volume suspended and without a pool. So the
- * devices that are in doubt get their first block written back, unchanged.
+ * A resume that fails leaves the volume suspended and without a pool. So a new
+ * device is flushed, and those of a failed pool get their first block written back.
  */
 static int try_writing(struct thr_pool *pool, bool failed)
 {
@@ -276,8 +276,8 @@ static int try_writing(struct thr_pool *pool, bool failed)
 		if (test_bit(i, &pool->absent) ||
 		    (known && (!failed || test_bit(i, &config->cold))))
 			continue;
-		if (thr_disk_io(THR_READ, disk, 0, THR_BLOCK_SECTORS, pool->block) ||
-		    thr_disk_io(THR_WRITE, disk, 0, THR_BLOCK_SECTORS, pool->block) ||
+		if ((known && (thr_disk_io(THR_READ, disk, 0, THR_BLOCK_SECTORS, pool->block) ||
+			       thr_disk_io(THR_WRITE, disk, 0, THR_BLOCK_SECTORS, pool->block))) ||
 		    thr_disk_flush(disk))
 			return thr_refuse(pool, -EIO, "cannot write to %s", thr_disk_name(disk));
 	}
