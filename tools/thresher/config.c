@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* The keys of both files, and the values that each takes. */
+
 #include <strings.h>
 
 #include "config.h"

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* Block devices, through sysfs, libblkid and libmount, and by their first blocks. */
+
 #include <blkid/blkid.h>
 #include <fcntl.h>
 #include <glob.h>

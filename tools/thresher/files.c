@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* A file is replaced by renaming a draft, so a crash leaves the old one or the new. */
+
 #include <dirent.h>
 #include <fcntl.h>
 #include <libgen.h>

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* Runs a hook, and ends it at a timeout or a signal: with SIGTERM, and then SIGKILL. */
+
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/wait.h>

@@ -194,16 +194,3 @@ int instant_take(struct volume *volumes, size_t count, const struct request *req
 			   "None of the volumes has got one.");
 	return r;
 }
-
-void instant_rescue(const struct mapping *volume)
-{
-	int lock;
-
-	if (!file_exists(LOCK_SUSPEND, volume->name) ||
-	    lock_take(LOCK_SUSPEND, volume->name, false, &lock))
-		return;
-	if (!mapper_resume(volume))
-		unlink(FILE_PATH(LOCK_SUSPEND, volume->name));
-	close(lock);
-	mapper_sync();
-}

@@ -7,7 +7,5 @@
 
 /* All volumes get a snapshot, or none does. Returns a status. */
 int instant_take(struct volume *volumes, size_t count, const struct request *request, u64 *ids);
-/* Resumes a volume if it was suspended by a command that is gone. */
-void instant_rescue(const struct mapping *volume);
 
 #endif

@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /* thresher check */
 
+#include "commands.h"
 #include "offline-devices.h"
+#include "offline-report.h"
 #include "progress.h"
 #include "text.h"
 

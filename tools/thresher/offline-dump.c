@@ -4,7 +4,9 @@
  * of a list is printed as it is read, on a line of its own.
  */
 
+#include "commands.h"
 #include "offline-devices.h"
+#include "offline-report.h"
 #include "table.h"
 #include "text.h"
 

@@ -10,7 +10,11 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "commands.h"
+#include "files.h"
 #include "offline-devices.h"
+#include "offline-repair.h"
+#include "offline-report.h"
 #include "progress.h"
 #include "text.h"
 

@@ -1,7 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /* thresher repair, and how a plan is put to the administrator. */
 
+#include "commands.h"
+#include "config.h"
 #include "offline-devices.h"
+#include "offline-repair.h"
+#include "offline-report.h"
 #include "progress.h"
 #include "text.h"
 

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* The bar is one line, redrawn in place. */
+
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <time.h>

@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* set, and the settings as status shows them. The kernel checks their ranges. */
+
 #include "commands.h"
 #include "members.h"
 #include "settings.h"

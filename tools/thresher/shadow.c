@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* Shadows are found by their tables, so those that dmsetup made count too. */
+
 #include <fcntl.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>

@@ -6,7 +6,7 @@
 #ifndef THRESHER_SHADOW_H
 #define THRESHER_SHADOW_H
 
-#include "active.h"
+#include "selection.h"
 
 /* Writable only so that a file system can replay its log; closing it drops the overlay. */
 #define PURPOSE_REPLAY "replay"

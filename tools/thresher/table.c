@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* Prints rows as JSON with json-c, or aligned with libsmartcols. */
+
 #include <libsmartcols/libsmartcols.h>
 #include <strings.h>
 
@@ -7,7 +9,8 @@
 
 #define MAX_COLUMNS 32
 
-struct layout {
+/* What the options ask for. */
+struct choice {
 	const struct column *columns[MAX_COLUMNS];
 	unsigned int count;
 	bool bytes;
@@ -82,14 +85,14 @@ static int unknown_column(const struct column *columns, const char *name, int le
 		      "The columns are:%s", known);
 }
 
-static int choose_columns(struct layout *layout, const struct column *columns, const char *list)
+static int choose_columns(struct choice *choice, const struct column *columns, const char *list)
 {
 	const struct column *column;
 
 	if (!*list || *list == '+') {
 		for (column = columns; column->name; column++)
 			if (!column->extra)
-				layout->columns[layout->count++] = column;
+				choice->columns[choice->count++] = column;
 		list += *list == '+';
 	}
 	while (*list) {
@@ -100,9 +103,9 @@ static int choose_columns(struct layout *layout, const struct column *columns, c
 				break;
 		if (!column->name)
 			return unknown_column(columns, list, length);
-		if (layout->count == MAX_COLUMNS)
+		if (choice->count == MAX_COLUMNS)
 			return fail(STATUS_USAGE, "a table has at most %u columns", MAX_COLUMNS);
-		layout->columns[layout->count++] = column;
+		choice->columns[choice->count++] = column;
 		list += length + !!list[length];
 	}
 	return 0;
@@ -138,7 +141,7 @@ static char *cell_text(json_object *value, enum cell cell, bool bytes)
 	return format_text("%s", json_object_get_string(value));
 }
 
-static void print_aligned(const struct layout *layout, json_object *rows, bool headings)
+static void print_aligned(const struct choice *choice, json_object *rows, bool headings)
 {
 	struct libscols_table *table = need(scols_new_table());
 	size_t i, row;
@@ -147,8 +150,8 @@ static void print_aligned(const struct layout *layout, json_object *rows, bool h
 	/* Or a narrow terminal would cut off or hide columns. */
 	scols_table_set_termforce(table, SCOLS_TERMFORCE_NEVER);
 	scols_table_set_column_separator(table, "  ");
-	for (i = 0; i < layout->count; i++) {
-		const struct column *column = layout->columns[i];
+	for (i = 0; i < choice->count; i++) {
+		const struct column *column = choice->columns[i];
 		bool left = column->cell == CELL_TEXT || column->cell == CELL_TIME;
 		char heading[TEXT_SIZE], *c;
 
@@ -161,12 +164,12 @@ static void print_aligned(const struct layout *layout, json_object *rows, bool h
 		struct libscols_line *line = need(scols_table_new_line(table, NULL));
 		json_object *values = json_object_array_get_idx(rows, row);
 
-		for (i = 0; i < layout->count; i++) {
-			const struct column *column = layout->columns[i];
+		for (i = 0; i < choice->count; i++) {
+			const struct column *column = choice->columns[i];
 			json_object *value = json_object_object_get(values, column->key);
 
 			scols_line_refer_data(line, i,
-					      cell_text(value, column->cell, layout->bytes));
+					      cell_text(value, column->cell, choice->bytes));
 		}
 	}
 	scols_print_table(table);
@@ -174,7 +177,7 @@ static void print_aligned(const struct layout *layout, json_object *rows, bool h
 }
 
 /* For --json with -o: the rows with only the chosen keys. */
-static json_object *select_keys(const struct layout *layout, json_object *rows)
+static json_object *select_keys(const struct choice *choice, json_object *rows)
 {
 	json_object *selected = need(json_object_new_array());
 	size_t i, row;
@@ -182,8 +185,8 @@ static json_object *select_keys(const struct layout *layout, json_object *rows)
 	for (row = 0; row < json_object_array_length(rows); row++) {
 		json_object *from = json_object_array_get_idx(rows, row), *to = new_row(selected);
 
-		for (i = 0; i < layout->count; i++) {
-			const char *key = layout->columns[i]->key;
+		for (i = 0; i < choice->count; i++) {
+			const char *key = choice->columns[i]->key;
 
 			json_object_object_add(to, key,
 					       json_object_get(json_object_object_get(from, key)));
@@ -195,18 +198,18 @@ static json_object *select_keys(const struct layout *layout, json_object *rows)
 int print_table(const struct args *args, const char *name, const struct column *columns,
 		json_object *rows)
 {
-	struct layout layout = { .bytes = arg(args, "bytes") };
+	struct choice choice = { .bytes = arg(args, "bytes") };
 	const char *list = arg(args, "output") ?: "";
-	int r = choose_columns(&layout, columns, list);
+	int r = choose_columns(&choice, columns, list);
 
 	if (!r && arg(args, "json")) {
 		json_object *report = need(json_object_new_object());
 
 		json_object_object_add(report, name, *list && *list != '+' ?
-				       select_keys(&layout, rows) : json_object_get(rows));
+				       select_keys(&choice, rows) : json_object_get(rows));
 		print_json(report);
 	} else if (!r && json_object_array_length(rows)) {
-		print_aligned(&layout, rows, !arg(args, "noheadings"));
+		print_aligned(&choice, rows, !arg(args, "noheadings"));
 	}
 	json_object_put(rows);
 	return r;

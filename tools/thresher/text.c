@@ -1,4 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
+/* Parsing and printing of values, for operands and config files alike. */
+
 #include <stdlib.h>
 #include <strings.h>
 #include <time.h>

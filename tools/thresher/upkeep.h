@@ -1,4 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only */
+/* The part of scrub that rotation shares. */
 #ifndef THRESHER_UPKEEP_H
 #define THRESHER_UPKEEP_H
 
