@@ -22,10 +22,7 @@ static u64 digest_of(const struct thr_entry *entry)
 
 static u64 newest_snapshot(struct audit *audit, u64 span)
 {
-	u64 after = min(span, THR_MAX_ID) + 1;
-	size_t count = array_bisect(audit->snapshots, &after, thr_by_number);
-
-	return count ? audit->snapshots.at[count - 1].id : 0;
+	return thr_newest_of(audit->snapshots.at, audit->snapshots.count, span);
 }
 
 u64 audit_reader(struct audit *audit, const struct thr_entry *entry)

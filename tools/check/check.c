@@ -201,12 +201,7 @@ static void audit_snapshots(struct audit *audit)
 static void audit_overlay_record(struct audit *audit, struct thr_key key,
 				 const struct thr_disk_overlay *disk)
 {
-	struct thr_entry entry = {
-		.chunk = key.major,
-		.span = thr_key_first(key),
-		.location = le64_to_cpu(disk->location),
-		.csum = le64_to_cpu(disk->csum),
-	};
+	struct thr_entry entry = thr_overlay_entry(key, disk);
 
 	if (!array_find(audit->overlays, &entry.span, thr_by_number))
 		fault(audit, "overlay %llu belongs to nobody", entry.span);

@@ -228,13 +228,7 @@ static void load_overlays(struct thr_salvage *salvage)
 	const struct thr_record *record;
 
 	records_for_each(record, &salvage->remains, THR_KEY_OVERLAY) {
-		const struct thr_disk_overlay *disk = record->value;
-		struct thr_entry entry = {
-			.chunk = record->key.major,
-			.span = thr_key_first(record->key),
-			.location = le64_to_cpu(disk->location),
-			.csum = le64_to_cpu(disk->csum),
-		};
+		struct thr_entry entry = thr_overlay_entry(record->key, record->value);
 		u64 id = thr_location_segment(entry.location);
 
 		if (is_possible(salvage, &entry) && thr_segment_region(id) == THR_REGION_OVERLAY)

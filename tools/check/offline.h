@@ -9,6 +9,9 @@
 #include "check.h"
 #include "draft.h"
 
+/* As thr_refuse(), before there is a pool. */
+#define refuse(error, ...) ({ thr_log("pool", __VA_ARGS__); (error); })
+
 struct thr_disks {
 	struct thr_backend *master;	/* or NULL */
 	struct thr_backend *pool[THR_MAX_DEVICES];

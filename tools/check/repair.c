@@ -7,8 +7,6 @@
 #include "salvage.h"
 #include "super.h"
 
-#define refuse(error, ...) ({ thr_log("pool", __VA_ARGS__); (error); })
-
 /* Of a pool that is yet to be found by a scan. */
 static void invent_super(struct thr_salvage *salvage, struct thr_disk_super *super)
 {

@@ -55,6 +55,14 @@ int thr_by_segment(const void *one, const void *other)
 	return thr_order(thr_segment_region(a), thr_segment_region(b)) ?: thr_order(a, b);
 }
 
+u64 thr_newest_of(const struct thr_snapshot *snapshots, size_t count, u64 span)
+{
+	u64 after = min(span, THR_MAX_ID) + 1;
+
+	count = thr_bisect(snapshots, count, sizeof(*snapshots), &after, thr_by_number);
+	return count ? snapshots[count - 1].id : 0;
+}
+
 static struct thr_blocks_zone *find_zone(const struct thr_blocks *set, u64 number)
 {
 	struct thr_blocks_zone *zone = thr_blocks_zone(set->zones.rb_node);

@@ -86,6 +86,8 @@ static inline int thr_order(u64 one, u64 other)
 int thr_by_number(const void *one, const void *other);
 /* For those that start with a segment's id: in the order of the tree. */
 int thr_by_segment(const void *one, const void *other);
+/* The id of the newest of sorted snapshots that is at or before @span, or 0. */
+u64 thr_newest_of(const struct thr_snapshot *snapshots, size_t count, u64 span);
 
 /* A mask for each zone that has one of the blocks. Starts as zeroes. */
 struct thr_blocks {

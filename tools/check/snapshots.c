@@ -9,10 +9,7 @@
 
 u64 snapshots_newest(struct thr_salvage *salvage, u64 span)
 {
-	u64 after = min(span, THR_MAX_ID) + 1;
-	size_t count = array_bisect(salvage->snapshots, &after, thr_by_number);
-
-	return count ? salvage->snapshots.at[count - 1].id : 0;
+	return thr_newest_of(salvage->snapshots.at, salvage->snapshots.count, span);
 }
 
 static bool record_is_lost(struct thr_salvage *salvage, u64 id)

@@ -11,15 +11,12 @@
 /* How far into a disk to look for such a block: past the largest journal. */
 #define SEARCHED_BLOCKS (THR_JOURNAL_START + THR_MAX_JOURNAL_BLOCKS + 4 * THR_ZONE_BLOCKS)
 
-#define refuse(error, ...) ({ thr_log("pool", __VA_ARGS__); (error); })
-
 struct surveyor {
 	struct thr_survey *survey;
 	bool mend;
 	bool has_uuid;
 	struct thr_surveyed disks[THR_MAX_DEVICES];	/* as given */
 	unsigned int indexes[THR_MAX_DEVICES];		/* THR_MAX_DEVICES if unknown */
-	unsigned int count;
 };
 
 /* Is it a whole block of any kind, at its place on some device? */
@@ -206,7 +203,7 @@ static int place_nameless(struct surveyor *surveyor, unsigned int i)
 
 int thr_survey(struct thr_survey *survey, const struct thr_disks *disks, bool mend)
 {
-	struct surveyor surveyor = { .survey = survey, .mend = mend, .count = disks->count };
+	struct surveyor surveyor = { .survey = survey, .mend = mend };
 	unsigned int i;
 	int r = 0;
 

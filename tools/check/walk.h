@@ -54,6 +54,18 @@ const char *thr_walk_read(struct thr_walk *walk, struct thr_pointer pointer, enu
 			  union thr_any_block *block);
 void thr_walk_tree(struct thr_walk *walk, struct thr_pointer root);
 
+/* What a record of an overlay names. The overlay's id takes the place of the span. */
+static inline struct thr_entry thr_overlay_entry(struct thr_key key,
+						 const struct thr_disk_overlay *disk)
+{
+	return (struct thr_entry){
+		.chunk = key.major,
+		.span = thr_key_first(key),
+		.location = le64_to_cpu(disk->location),
+		.csum = le64_to_cpu(disk->csum),
+	};
+}
+
 static inline const struct thr_disk_rows *thr_run_rows(const union thr_any_block *block)
 {
 	return (const void *)(&block->header + 1);

@@ -321,7 +321,7 @@ static int remove_drained(struct volume *volume, bool drain)
 		}
 		usleep(OPENER_RETRY_US);
 	}
-	return volume_busy(volume);
+	return mapping_busy(&volume->state);
 }
 
 static int take_down(struct volume *volume, bool drain)

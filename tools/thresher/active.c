@@ -148,12 +148,12 @@ int volume_check_closed(struct volume *volume)
 			return r;
 		usleep(OPENER_RETRY_US);
 	}
-	return volume_busy(volume);
+	return mapping_busy(&volume->state);
 }
 
-int volume_busy(const struct volume *volume)
+int mapping_busy(const struct mapping *mapping)
 {
-	return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", volume->name),
+	return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program", mapping->name),
 		      "fuser shows which.");
 }
 

@@ -55,8 +55,8 @@ void volume_close(struct volume *volume);
 int volume_refresh(struct volume *volume);
 /* Neither mounted nor open in any program. */
 int volume_check_closed(struct volume *volume);
-/* Explains that a program has it open. */
-int volume_busy(const struct volume *volume);
+/* Explains that a program has a volume or a shadow open. */
+int mapping_busy(const struct mapping *mapping);
 /* Opens the first operand under LOCK_TABLE, and calls @run if that works. */
 int with_table_locked(const struct args *args,
 		      int (*run)(const struct args *args, struct volume *volume));
@@ -81,6 +81,13 @@ static inline u64 status_number(const struct volume *volume, const char *key)
 static inline bool status_is(const struct volume *volume, const char *key, const char *value)
 {
 	return !strcmp(STATUS_TEXT(volume, key), value);
+}
+
+/* What the master lacks, by a status line. */
+static inline u64 pending_sectors(const char *status)
+{
+	return field_number(status, "redirected_sectors") +
+	       field_number(status, "restoring_sectors");
 }
 
 /* Returns the device's position, or @layout->count. */

@@ -28,7 +28,7 @@ static char *sysfs_path(char *path, dev_t dev, const char *name)
 
 #define SYSFS_PATH(dev, name) sysfs_path((char [SPEC_SIZE]) {}, dev, name)
 
-static bool read_line(const char *path, char *value, size_t size)
+bool read_line(const char *path, char *value, size_t size)
 {
 	FILE *file = fopen(path, "re");
 	bool ok = file && fgets(value, (int)size, file);

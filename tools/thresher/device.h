@@ -45,6 +45,8 @@ int device_open(dev_t dev, int flags);
 dev_t device_number(const char *text);
 /* A path, or a tag such as PARTUUID=... */
 dev_t device_resolve(const char *spec);
+/* The first of a file, without its end. */
+bool read_line(const char *path, char *value, size_t size);
 bool device_attribute(dev_t dev, const char *name, char *value, size_t size);
 bool device_geometry(dev_t dev, struct geometry *geometry);
 bool device_content(dev_t dev, struct content *content);

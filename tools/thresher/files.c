@@ -45,16 +45,23 @@ bool file_exists(enum file file, const char *name)
 	return !access(FILE_PATH(file, name), F_OK);
 }
 
-/* Makes the folder entry of @path durable. Returns false with errno set. */
-static bool sync_folder_of(const char *path)
+char *folder_of(const char *path)
 {
-	char *copy = need(strdup(path));
-	int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+	char *copy = need(strdup(path)), *folder = need(strdup(dirname(copy)));
+
+	free(copy);
+	return folder;
+}
+
+bool sync_folder_of(const char *path)
+{
+	char *folder = folder_of(path);
+	int fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
 	bool ok = fd >= 0 && (!fsync(fd) || errno == EINVAL);
 
 	if (fd >= 0)
 		close(fd);
-	free(copy);
+	free(folder);
 	return ok;
 }
 

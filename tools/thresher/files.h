@@ -24,6 +24,10 @@ bool file_exists(enum file file, const char *name);
 /* All of it or nothing, durably. */
 int file_write(enum file file, const char *name, const char *text);
 int file_remove(enum file file, const char *name);
+/* Free it. */
+char *folder_of(const char *path);
+/* Makes the folder entry of @path durable. Returns false with errno set. */
+bool sync_folder_of(const char *path);
 /* Durably renames @draft to @path, or after a failure @r removes it. Closes @fd, frees @draft. */
 int draft_finish(int fd, char *draft, const char *path, int r);
 

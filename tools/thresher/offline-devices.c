@@ -25,18 +25,22 @@ static int claim_node(struct offline_devices *devices, const char *node, const c
 	return 0;
 }
 
-static bool is_backed_by(const char *attribute, const struct stat *file)
+static bool is_same(const struct stat *one, const char *path)
 {
-	FILE *in = fopen(attribute, "re");
-	char path[PATH_MAX] = "";
 	struct stat other;
 
-	if (!in)
+	if (stat(path, &other))
 		return false;
-	if (fgets(path, sizeof(path), in))
-		path[strcspn(path, "\n")] = '\0';
-	fclose(in);
-	return !stat(path, &other) && other.st_dev == file->st_dev && other.st_ino == file->st_ino;
+	if (S_ISBLK(one->st_mode) && S_ISBLK(other.st_mode))
+		return one->st_rdev == other.st_rdev;
+	return one->st_dev == other.st_dev && one->st_ino == other.st_ino;
+}
+
+static bool is_backed_by(const char *attribute, const struct stat *file)
+{
+	char path[PATH_MAX];
+
+	return read_line(attribute, path, sizeof(path)) && is_same(file, path);
 }
 
 /* An image is in use if a loop device over it is. */
@@ -57,17 +61,6 @@ static int claim_loops(struct offline_devices *devices, const char *path, const 
 	}
 	globfree(&found);
 	return r;
-}
-
-static bool is_same(const struct stat *one, const char *path)
-{
-	struct stat other;
-
-	if (stat(path, &other))
-		return false;
-	if (S_ISBLK(one->st_mode) && S_ISBLK(other.st_mode))
-		return one->st_rdev == other.st_rdev;
-	return one->st_dev == other.st_dev && one->st_ino == other.st_ino;
 }
 
 static int claim(struct offline_devices *devices, const char *path, enum thr_file_mode mode,

@@ -5,7 +5,6 @@
  */
 
 #include <fcntl.h>
-#include <libgen.h>
 #include <signal.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -35,14 +34,6 @@ struct export {
 	u64 bad_start, bad_end;	/* sectors that are yet to be reported */
 	u64 bad_sectors;
 };
-
-static char *folder_of(const char *path)
-{
-	char *copy = need(strdup(path)), *folder = need(strdup(dirname(copy)));
-
-	free(copy);
-	return folder;
-}
 
 static int open_output(struct export *export)
 {
@@ -90,7 +81,7 @@ static int name_output(struct export *export)
 static int finish_output(struct export *export)
 {
 	char *folder;
-	int fd, r = 0;
+	int r = 0;
 
 	if (export->streams)
 		return fsync(export->fd) && errno != EINVAL ?
@@ -100,11 +91,9 @@ static int finish_output(struct export *export)
 		return fail_errno("cannot write %s", export->path);
 
 	folder = folder_of(export->path);
-	fd = open(folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-	if (fd >= 0 && fsync(fd) && errno != EINVAL)
+	/* A folder that may be written but not read cannot be flushed. */
+	if (!sync_folder_of(export->path) && errno != EACCES)
 		r = fail_errno("cannot flush %s", folder);
-	if (fd >= 0)
-		close(fd);
 	free(folder);
 	return r;
 }

@@ -109,8 +109,7 @@ int offline_plan(struct thr_repair *repair, const struct args *args, const struc
 	u64 bytes = 0;
 	int r;
 
-	if (chunk && (!parse_size(chunk, 'k', &bytes) || !is_power_of_2(bytes) ||
-		      bytes < SECTOR_BYTES || bytes > SECTOR_BYTES << THR_MAX_CHUNK_SHIFT))
+	if (chunk && (!parse_size(chunk, 'k', &bytes) || !chunk_is_valid(bytes)))
 		return fail(STATUS_USAGE, "a chunk is a power of two from 512b to 1M");
 	repair->chunk_sectors = bytes / SECTOR_BYTES;
 	repair->forget_missing = arg(args, "forget-missing");

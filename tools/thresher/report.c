@@ -37,8 +37,7 @@ static u64 status_bytes(const struct volume *volume, const char *key)
 
 static u64 pending_bytes(const struct volume *volume)
 {
-	return status_bytes(volume, "redirected_sectors") +
-	       status_bytes(volume, "restoring_sectors");
+	return pending_sectors(volume->state.line) * SECTOR_BYTES;
 }
 
 static double percent(u64 part, u64 whole)

@@ -78,9 +78,7 @@ int shadow_close(const struct volume *volume, const struct mapping *shadow)
 	int r = mapper_remove(shadow, REMOVE_RETRY);
 
 	if (r == -EBUSY)
-		return advise(fail(STATUS_BUSY, MAPPER_FOLDER "%s is open in a program",
-				   shadow->name),
-			      "fuser shows which.");
+		return mapping_busy(shadow);
 	if (!r && !strcmp(shadow_purpose(shadow) ?: "", PURPOSE_REPLAY))
 		r = mapper_message(&volume->state, NULL, "reset %llu",
 				   shadow_snapshot(volume, shadow));

@@ -19,16 +19,10 @@
 /* From the status at the start and now, in sectors. *@total is as the last call left it. */
 typedef void (*measure_fn)(const char *start, const char *now, u64 *done, u64 *total);
 
-static u64 backlog(const char *status)
+static void measure_pending(const char *start, const char *now, u64 *done, u64 *total)
 {
-	return field_number(status, "redirected_sectors") +
-	       field_number(status, "restoring_sectors");
-}
-
-static void measure_backlog(const char *start, const char *now, u64 *done, u64 *total)
-{
-	*total = max(backlog(start), backlog(now));
-	*done = *total - backlog(now);
+	*total = max(pending_sectors(start), pending_sectors(now));
+	*done = *total - pending_sectors(now);
 }
 
 static void measure_moved(const char *start, const char *now, u64 *done, u64 *total)
@@ -47,7 +41,7 @@ static void measure_leaving(const char *start, const char *now, u64 *done, u64 *
 
 static void measure_any(const char *start, const char *now, u64 *done, u64 *total)
 {
-	(backlog(now) ? measure_backlog : measure_moved)(start, now, done, total);
+	(pending_sectors(now) ? measure_pending : measure_moved)(start, now, done, total);
 }
 
 static __noreturn void paint(const struct volume *volume, const char *label, measure_fn measure)
@@ -128,7 +122,7 @@ int wait_drain(struct volume *volume)
 
 	if (r || status_is(volume, "master", "complete"))
 		return r;
-	return wait_for(volume, "Draining", "drain", measure_backlog);
+	return wait_for(volume, "Draining", "drain", measure_pending);
 }
 
 int wait_settle(struct volume *volume)

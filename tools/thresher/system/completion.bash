@@ -44,8 +44,8 @@ _thresher_offer_kind() {
 	MODE) _thresher_offer cow row auto ;;
 	RANK) _thresher_offer {1..8} ;;
 	DIR) _filedir -d ;;
-	MASTER | POOL* | DEVICE | FILE* | IMAGE)
-		[[ $cur || $1 == FILE* || $1 == IMAGE ]] || cur=/dev/
+	MASTER | POOL* | DEVICE | FILE*)
+		[[ $cur || $1 == FILE* ]] || cur=/dev/
 		_filedir
 		;;
 	esac
