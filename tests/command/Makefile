@@ -5,7 +5,8 @@ top := ../..
 include $(top)/tools/shim/shim.mk
 
 source := $(top)/tools/thresher
-sources := $(wildcard *.c) $(addprefix $(source)/,config.c keyfile.c policy.c stream.c text.c)
+sources := $(wildcard *.c) \
+	$(addprefix $(source)/,cli.c config.c hook.c keyfile.c policy.c progress.c stream.c text.c)
 
 $(top)/build/command/unit: $(sources) unit.h $(wildcard $(source)/*.h)
 	@mkdir -p $(@D)

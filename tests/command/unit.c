@@ -9,7 +9,8 @@
 
 int main(int argc, char **argv)
 {
-	const struct test *const files[] = { config_tests, policy_tests, stream_tests }, *test;
+	const struct test *const files[] = { config_tests, hook_tests, policy_tests, stream_tests };
+	const struct test *test;
 	unsigned int i;
 
 	for (i = 0; i < ARRAY_SIZE(files); i++) {

@@ -14,7 +14,7 @@ struct test {
 #define TEST(function) { #function, function }
 
 /* Each ends with an empty one. */
-extern const struct test config_tests[], policy_tests[], stream_tests[];
+extern const struct test config_tests[], hook_tests[], policy_tests[], stream_tests[];
 
 #define expect(condition, format, ...) do {						\
 	if (!(condition)) {								\

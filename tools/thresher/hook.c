@@ -17,12 +17,17 @@ static int deferred;
 
 void hooks_begin(void)
 {
+	static const int signals[] = { SIGHUP, SIGINT, SIGTERM };
+	struct sigaction action;
+	unsigned int i;
+
 	sigemptyset(&awaited);
 	sigaddset(&awaited, SIGCHLD);
 	sigaddset(&awaited, SIGALRM);
-	sigaddset(&awaited, SIGHUP);
-	sigaddset(&awaited, SIGINT);
-	sigaddset(&awaited, SIGTERM);
+	/* One that is ignored, as under nohup, would arrive all the same once it is blocked. */
+	for (i = 0; i < ARRAY_SIZE(signals); i++)
+		if (!sigaction(signals[i], NULL, &action) && action.sa_handler != SIG_IGN)
+			sigaddset(&awaited, signals[i]);
 	signal(SIGCHLD, SIG_DFL);
 	sigprocmask(SIG_BLOCK, &awaited, &before);
 }

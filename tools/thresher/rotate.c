@@ -263,6 +263,8 @@ static int check_space(struct run *run)
 	hooks_begin();
 	r = hook_run("low_water_hook", run->rotation.low_water_hook, run->rotation.hook_timeout);
 	hooks_end();
+	unsetenv("THRESHER_FREE_BYTES");
+	unsetenv("THRESHER_TOTAL_BYTES");
 	return r;
 }
 
