@@ -40,8 +40,9 @@ test_counts_ranks_holds_and_reasons() {
 	assert_eq "$(taken)" "mine 1 04T2200:3 04T2300:2 05T0000:3 05T0100:2 05T0200:2"
 
 	set_clock '2030-03-06 00:00'
-	assert_eq "$(thresher rotate --dry-run | awk 'NR > 1 { $1 = $3 = $4 = $6 = $7 = ""; print }' |
-		tr -s ' ')" "$(printf ' %s\n' "keep 1 not taken by rotation" "delete 3 expired" \
+	assert_eq "$(thresher rotate --dry-run |
+		awk 'NR > 1 { $1 = $3 = $4 = $6 = $7 = ""; print }' | tr -s ' ')" \
+		"$(printf ' %s\n' "keep 1 not taken by rotation" "delete 3 expired" \
 		"keep 2 held" "keep 3 daily 2 of 2" "delete 2 expired" "keep 2 hourly 2 of 2" \
 		"take 3 daily 1 of 2, hourly 1 of 2")"
 	assert_status vol snapshots 6
@@ -96,7 +97,8 @@ test_a_killed_rotation_leaves_no_lock() {
 
 	create
 	for signal in TERM KILL; do
-		configure 'daily = 1' 'pre_hook = echo $$ >hook; exec sleep 600' 'post_hook = touch undone'
+		configure 'daily = 1' 'pre_hook = echo $$ >hook; exec sleep 600' \
+			'post_hook = touch undone'
 		rm -f hook undone
 		thresher rotate &
 		eventually test -s hook

@@ -139,7 +139,8 @@ test_reports_are_aligned_or_json() {
 			.time - 1893553440 < 60) and
 		(.[2].volumes | map([.name, .state])) == [["off", "inactive"], ["vol", "ok"]] and
 		(.[2].volumes[1] | .snapshots == 2 and .captured_bytes == 8192 and
-			.low_on_space == false and .used_percent > 0 and .settings.low_water == 10) and
+			.low_on_space == false and .used_percent > 0 and
+			.settings.low_water == 10) and
 		.[3].changes == [{ offset_bytes: 4096, length_bytes: 8192 }]'
 }
 
@@ -168,7 +169,8 @@ test_long_lists_and_changes_come_whole() {
 		echo message vol snapshot
 	done | drive >/dev/null
 	assert_eq "$(thresher list --noheadings | wc -l)" 2101
-	assert_eq "$(column extents,changed changes -s vol@first vol@latest)" "1200 $((1200 * 4096))"
+	assert_eq "$(column extents,changed changes -s vol@first vol@latest)" \
+		"1200 $((1200 * 4096))"
 
 	# A new one does not wait for the deletion of thousands.
 	mkfifo deleted

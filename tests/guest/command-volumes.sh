@@ -458,5 +458,6 @@ test_a_volume_from_dmsetup_needs_no_record() {
 
 test_only_root_may() {
 	create
-	exits 1 "Run it as root" setpriv --reuid 65534 /proc/self/fd/3 list 3<"$TOP/build/bin/thresher"
+	exits 1 "Run it as root" \
+		setpriv --reuid 65534 /proc/self/fd/3 list 3<"$TOP/build/bin/thresher"
 }

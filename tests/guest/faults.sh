@@ -46,7 +46,8 @@ set_up_failing() {
 	modprobe dm-flakey
 	backing=([master]=$(make_disk 2M) [pool]=$(make_disk 16M))
 	for name in master pool; do
-		dmsetup create $name --table "0 $(sectors "${backing[$name]}") linear ${backing[$name]} 0"
+		dmsetup create $name \
+			--table "0 $(sectors "${backing[$name]}") linear ${backing[$name]} 0"
 	done
 	master=/dev/mapper/master pool=/dev/mapper/pool
 	drive write $master 1

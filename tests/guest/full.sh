@@ -52,7 +52,8 @@ test_evict_takes_the_oldest_of_the_lowest_rank() {
 	before=$(events)
 	# Quarter megabytes, so that one eviction is always enough.
 	while [[ $order != *high* ]]; do
-		printf 'message vol snapshot rank 8\nwrite vol %d 0 512\n' $((++stamp)) | drive >/dev/null
+		printf 'message vol snapshot rank 8\nwrite vol %d 0 512\n' $((++stamp)) |
+			drive >/dev/null
 		tell list >left
 		for name in high middle second first; do
 			[[ $order == *$name* || $(<left) == *"name=$name "* ]] || order+=" $name"

@@ -107,7 +107,8 @@ test_16_tib() {
 		shadow vol $id 1 $spread
 		shadow vol $id 1 $((end - 16)) 16
 	EOF
-	assert_eq "$(tell changes "$id" "$(tell snapshot)" | tail -n 1)" "start=$((end - 9)) sectors=9"
+	assert_eq "$(tell changes "$id" "$(tell snapshot)" | tail -n 1)" \
+		"start=$((end - 9)) sectors=9"
 	assert_le "$(status memory_bytes)" $((64 << 20)) memory_bytes
 	tell restore "$id"
 	tell drain

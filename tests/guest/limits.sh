@@ -29,7 +29,8 @@ test_a_volume_has_under_8_eib() {
 	master=/dev/mapper/huge
 	pool=$(make_disk 8M)
 	# Device-mapper has the same limit, and applies it first.
-	refused "too large" dmsetup create vol --table "0 $(((1 << 54) + 8)) thresher $master $pool 8"
+	refused "too large" \
+		dmsetup create vol --table "0 $(((1 << 54) + 8)) thresher $master $pool 8"
 	activate 8 mode row
 	tell set cleaner off
 	id=$(tell snapshot)

@@ -19,7 +19,8 @@ pg() {
 # start MOUNT_POINT
 start() {
 	pg pg_ctl start --silent --timeout 300 -D "$T/$1/db" -l "$T/$1/db/log" \
-		-o "-c listen_addresses= -k /tmp -c shared_buffers=16MB -c jit=off -c autovacuum=off"
+		-o "-c listen_addresses= -k /tmp" \
+		-o "-c shared_buffers=16MB -c jit=off -c autovacuum=off"
 }
 
 # stop MOUNT_POINT
@@ -66,7 +67,8 @@ test_every_snapshot_recovers_and_its_balances_add_up() {
 	mkfs.ext4 -q -b 4096 $VOLUME
 	mount_at mnt $VOLUME
 	install -d -o nobody mnt/db
-	pg initdb --no-sync --auth trust --no-locale --wal-segsize 1 -U test -D "$T/mnt/db" >/dev/null
+	pg initdb --no-sync --auth trust --no-locale --wal-segsize 1 -U test \
+		-D "$T/mnt/db" >/dev/null
 	start mnt
 	pg pgbench --initialize --quiet 2>/dev/null
 	sync -f mnt

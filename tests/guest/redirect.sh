@@ -54,7 +54,8 @@ test_a_partial_write_merges_with_its_chunk() {
 test_flush_and_fua_cover_redirects() {
 	set_up_paused row
 	assert_ge "$(cost flushes "$pool" drive fua vol 2 0 8)" 1 "flushes, FUA"
-	assert_ge "$(cost flushes "$pool" drive <<<$'write vol 3 8 8\nflush vol')" 1 "flushes, flush"
+	assert_ge "$(cost flushes "$pool" drive <<<$'write vol 3 8 8\nflush vol')" 1 \
+		"flushes, flush"
 }
 
 test_reads_merge_master_and_log_in_few_requests() {

@@ -78,8 +78,10 @@ sample() {
 		$2 == kind { blocks[n++] = $1 }
 		END {
 			srand(seed)
-			for (i = 0; i < count && i < n; i++)
-				print int((blocks[n <= count ? i : int(i * n / count)] + rand()) * 4096)
+			for (i = 0; i < count && i < n; i++) {
+				block = blocks[n <= count ? i : int(i * n / count)]
+				print int((block + rand()) * 4096)
+			}
 		}' kinds
 }
 

@@ -51,7 +51,8 @@ test_ten_thousand_snapshots() {
 	assert_le "$(cost read "$master $pool" activate)" $((8 * MIB)) "read by activation"
 	# Its record has to be read to learn its length, but nothing after that.
 	listed "$oldest" sectors
-	assert_eq "$(cost read "$master $pool" open_shadow shadow vol "$oldest")" 0 "read by opening"
+	assert_eq "$(cost read "$master $pool" open_shadow shadow vol "$oldest")" 0 \
+		"read by opening"
 	assert_le "$(cost moved "$master $pool" drive check shadow 1)" $((20 * MIB * 105 / 100)) \
 		"moved by reading the oldest"
 

@@ -70,7 +70,8 @@ test_expiry_in_rank_order_copies_nothing() {
 	used=$(status used_sectors)
 	for rank in 1 2; do
 		for round in {0..32}; do
-			((1 + !(round % 4) + !(round % 16) != rank)) || echo "message vol delete s$round"
+			((1 + !(round % 4) + !(round % 16) != rank)) ||
+				echo "message vol delete s$round"
 		done
 		echo "message vol settle"
 	done >expiry
@@ -140,7 +141,8 @@ test_caches_obey_their_setting_and_give_memory_back() {
 	tell set cache_size 128
 	drive <<<"write vol 3 $spread"$'\n'"shadow vol 1 0 $spread"
 	# 64 MiB for each TiB, and the setting.
-	assert_le $(($(status memory_bytes) - idle)) $(((512 + 64) << 10)) "cached at the least size"
+	assert_le $(($(status memory_bytes) - idle)) $(((512 + 64) << 10)) \
+		"cached at the least size"
 	assert_status vol captured_sectors 2048
 }
 

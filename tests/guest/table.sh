@@ -34,7 +34,8 @@ test_tables_load_again() {
 	for name in vol shadow writable; do
 		tables[$name]=$(dmsetup table $name)
 	done
-	[[ ${tables[vol]} == *" 16 6 "*"mode auto pool_dev "*" pool_dev "* ]] || fail "${tables[vol]}"
+	[[ ${tables[vol]} == *" 16 6 "*"mode auto pool_dev "*" pool_dev "* ]] ||
+		fail "${tables[vol]}"
 	[[ ${tables[writable]} == *" 1 writable" ]] || fail "${tables[writable]}"
 
 	for name in vol writable; do
