@@ -15,12 +15,14 @@ include $(top)/tools/check/check.mk
 sim-sources := $(call sources,tests/core/sim) $(check-sources)
 
 .PHONY: all check soak mutants
-all: $(addprefix $(out)/,checked/shim checked/index checked/sim fast/brim fast/scale fast/sim)
+all: $(addprefix $(out)/,checked/shim checked/index checked/sim \
+	fast/brim fast/limits fast/scale fast/sim)
 
 # The sanitizers see a part, and the optimised build does the bulk.
 check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
-		'$(out)/fast/brim' '$(out)/checked/sim --seed 500001 --states 4000' \
+		'$(out)/fast/brim' '$(out)/fast/limits' \
+		'$(out)/checked/sim --seed 500001 --states 4000' \
 		'$(out)/fast/sim --states 100000' './mutate $(top) $(out)'
 
 soak: all
@@ -34,6 +36,7 @@ $(eval $(call program,checked,shim,tests/core/shim.c))
 $(eval $(call program,checked,index,tests/core/index.c))
 $(eval $(call program,checked,sim,$(sim-sources)))
 $(eval $(call program,fast,brim,tests/core/brim.c $(check-sources)))
+$(eval $(call program,fast,limits,tests/core/limits.c))
 $(eval $(call program,fast,scale,tests/core/scale.c))
 $(eval $(call program,fast,sim,$(sim-sources)))
 

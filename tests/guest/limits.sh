@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # Each stated limit holds up to its value, and one past it is refused with the
-# cause. syntax.sh has those of chunks, names and ranks.
+# cause. syntax.sh has those of chunks, names and ranks, refusals.sh the least
+# size of a device, and tests/core/limits.c those that a guest cannot reach.
 # kernels: 6.1
 
 . tests/guest/fixture.sh
