@@ -72,17 +72,21 @@ load_fixture() {
 	activate "$(<chunk)" "${args[@]}"
 }
 
-# assert_view FIXTURE VIEW SUM
-assert_view() {
-	local device=/dev/mapper/view
+# assert_views FIXTURE: each is saved in a file of its name, and those are compared.
+assert_views() {
+	local shadow view sum
 
-	case $2 in
-	volume) device=$VOLUME ;;
-	snapshot-*) open_shadow view vol "${2#*-}" ;;
-	overlay-*) open_writable view "${2#*-}" ;;
-	esac
-	assert_eq "$(checksum $device)" "$3" "$2 of $1"
-	[[ $2 == volume ]] || dmsetup remove --retry view
+	shadow="load view $(sectors $VOLUME) thresher-shadow $VOLUME"
+	while read -r view sum; do
+		echo "$sum  $1-$view" >&3
+		case $view in
+		volume) echo "save vol $1-$view"; continue ;;
+		snapshot-*) echo "$shadow ${view#*-}" ;;
+		overlay-*) echo "$shadow ${view#*-} 1 writable" ;;
+		esac
+		printf '%s\n' "save view $1-$view" "remove view"
+	done < <(expected_views "$1") 3>sums | drive
+	md5sum --check --quiet --strict sums
 }
 
 test_the_module_opens_repaired_pools() {
@@ -107,18 +111,16 @@ test_the_module_opens_repaired_pools() {
 # kernels: 6.1 6.12
 
 test_the_module_reads_the_fixtures() {
-	local name view sum volume
+	local name
 
 	for name in "${POOL_FIXTURES[@]}"; do
 		load_fixture "$name"
-		while read -r view sum; do
-			assert_view "$name" "$view" "$sum"
-			[[ $view != volume ]] || volume=$sum
-		done < <(expected_views "$name")
+		assert_views "$name"
 		tell settle
 		assert_status vol damaged 0
 		dmsetup remove vol
-		assert_eq "$(checksum "$master")" "$volume" "the master of $name"
+		drive save "$master" drained
+		cmp drained "$name-volume"
 	done
 }
 
@@ -132,14 +134,10 @@ test_a_later_format_is_refused_by_name() {
 }
 
 test_the_stream_fixture_is_received() {
-	local view sum
-
 	unpack_fixture stream
 	thresher create vol "$(make_disk 1M)" "$(make_disk 16M)"
 	thresher receive vol <stream
-	while read -r view sum; do
-		assert_view stream "$view" "$sum"
-	done < <(expected_views stream)
+	assert_views stream
 	thresher remove --yes vol
 }
 

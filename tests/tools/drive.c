@@ -23,6 +23,7 @@
  *   pools PATH...			those that are pool devices, a line for each pool
  *   locate DEVICE STAMP SECTOR		where that stamped sector is, in bytes
  *   flip DEVICE BYTE			changes one bit
+ *   save DEVICE FILE
  *   copy FROM TO
  *
  * RANGE is START COUNT [STRIDE TIMES], in sectors; by default the whole device.
@@ -217,6 +218,12 @@ static int do_flip(char **word)
 	return 0;
 }
 
+static int do_save(char **word)
+{
+	save_disk(device(word[0], false), word[1]);
+	return 0;
+}
+
 static int do_copy(char **word)
 {
 	int from = open_disk(word[0], false);
@@ -245,6 +252,7 @@ static const struct command {
 	{ "pools", 0, do_pools },
 	{ "locate", 3, do_locate },
 	{ "flip", 2, do_flip },
+	{ "save", 2, do_save },
 	{ "copy", 2, do_copy },
 };
 

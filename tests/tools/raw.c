@@ -101,6 +101,18 @@ void flip_bit(int fd, __u64 byte)
 	write_piece(fd, offset);
 }
 
+void save_disk(int fd, const char *path)
+{
+	FILE *file = fopen(path, "w");
+	off_t offset = 0;
+	ssize_t done;
+
+	must(file ? 0 : -errno, path);
+	for (; (done = pread(fd, piece, PIECE, offset)) > 0; offset += done)
+		fwrite(piece, 1, done, file);
+	must(done < 0 || ferror(file) || fclose(file) ? -errno : 0, path);
+}
+
 void copy_disk(int from, int to)
 {
 	for (off_t offset = 0; read_piece(from, offset); offset += PIECE)

@@ -12,6 +12,8 @@ void print_places(int fd, __u32 stamp, __u64 sector);
 /* A line for each pool, with its devices among @paths, which ends with NULL. */
 void print_pools(char **paths);
 void flip_bit(int fd, __u64 byte);
+/* Into a file. This disk may have any size. */
+void save_disk(int fd, const char *path);
 void copy_disk(int from, int to);
 
 #endif
