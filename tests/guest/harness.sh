@@ -20,6 +20,20 @@ test_assertions_can_fail() {
 	assert_fails "expected '2'" assert_eq 1 2
 }
 
+test_the_check_after_a_test_finds_damage() {
+	local master pool byte
+
+	master=$(make_disk 1M)
+	pool=$(make_disk 8M)
+	drive write "$master" 1
+	create_volume vol "$master" "$pool"
+	printf '%s\n' 'message vol snapshot' 'write vol 2 0 8' 'remove vol' | drive
+	byte=$(drive locate "$pool" 1 0)
+	drive flip "$pool" "$byte"
+	assert_fails "chunk 0 is damaged" after_test
+	drive flip "$pool" "$byte"
+}
+
 # This test leaves a mess for the next one to miss.
 test_leave_a_frozen_mount() {
 	local disk

@@ -64,7 +64,8 @@ test_a_shrunken_pool() {
 	set_up_used 2M 16M
 	resize_disk "$pool" 12M
 	refused "has shrunk from 32768 to 24576 sectors" activate
-	spoiled
+	resize_disk "$pool" 16M
+	assert_intact
 }
 
 test_a_missing_or_foreign_device_is_named() {
@@ -88,7 +89,8 @@ test_a_copy_of_a_device_is_not_a_second_one() {
 	copy=$(make_disk 8M)
 	dd if="$pool" of="$copy" bs=1M iflag=direct oflag=direct status=none
 	refused "are both device 0" activate 8 pool_dev "$copy"
-	spoiled
+	blkdiscard --force "$copy"
+	assert_intact
 }
 
 test_the_wrong_master() {

@@ -91,7 +91,7 @@ test_exactly_the_snapshots_that_need_a_damaged_chunk_are_flagged() {
 	scrub
 	assert_eq "$(damaged_ids)" "1 4"
 	drive shadow vol 5 4
-	spoiled
+	printf 'message vol %s\n' 'delete 1' 'delete 4' settle | drive
 }
 
 # kernels: 6.1 debug
