@@ -18,6 +18,8 @@ test_assertions_can_fail() {
 	assert_fails "should have failed" assert_refused "" true
 	assert_fails "in the kernel log" assert_refused "Device lookup failed" false
 	assert_fails "expected '2'" assert_eq 1 2
+	assert_fails "'false' failed" assert_silent false
+	assert_fails "got 'noise'" assert_silent echo noise
 }
 
 test_the_check_after_a_test_finds_damage() {

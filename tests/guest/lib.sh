@@ -114,6 +114,14 @@ assert_status() {
 	assert_eq "$(status_of "$1" "$2")" "$3" "$2 of $1"
 }
 
+# assert_silent COMMAND...: it succeeds, and prints nothing.
+assert_silent() {
+	local output
+
+	output=$("$@") || fail "'$*' failed"
+	assert_eq "$output" "" "$*"
+}
+
 # assert_fails TEXT COMMAND...: it fails, and prints TEXT.
 assert_fails() {
 	local output

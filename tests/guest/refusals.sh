@@ -56,7 +56,7 @@ test_a_pool_keeps_its_chunk_and_its_length() {
 	refused "chunk of 8 sectors, not 16" activate 16
 	refused "cannot shrink from 4096 to 2048" \
 		dmsetup create vol --table "0 2048 thresher $master $pool 8"
-	refused "pool" create_volume vol "$pool" "$master"
+	refused "too small for a pool" create_volume vol "$pool" "$master"
 	assert_intact
 }
 

@@ -50,7 +50,7 @@ test_a_scrub_reads_everything_in_the_background() {
 	assert_ge "$(status scrub_total_sectors)" "$used" scrub_total_sectors
 	assert_status vol scrubbed_sectors "$(status scrub_total_sectors)"
 	assert_status vol damaged 0
-	assert_eq "$(damaged_ids)" ""
+	assert_silent damaged_ids
 }
 
 test_a_scrub_shows_its_progress_and_survives_a_reactivation() {
@@ -80,7 +80,7 @@ test_exactly_the_snapshots_that_need_a_damaged_chunk_are_flagged() {
 
 	printf 'message vol %s\n' 'delete 2' 'delete 3' | drive
 	scrub
-	assert_eq "$(damaged_ids)" ""
+	assert_silent damaged_ids
 	drive <<-EOF
 		shadow vol 1 1
 		shadow vol 4 3 0 $MIB
@@ -112,7 +112,7 @@ test_damage_to_a_checkpoint_touches_its_diffs() {
 	assert_eq "$(damaged_ids)" "4 5 6"
 	printf 'message vol delete %d\n' 4 5 6 | drive
 	scrub
-	assert_eq "$(damaged_ids)" ""
+	assert_silent damaged_ids
 	drive shadow vol 3 3 0 1 8 256
 }
 
@@ -126,7 +126,7 @@ test_damage_to_an_overlay_flags_its_snapshot() {
 	assert_eq "$(damaged_ids)" 3
 	tell reset 3
 	scrub
-	assert_eq "$(damaged_ids)" ""
+	assert_silent damaged_ids
 }
 
 test_metadata_is_read_from_the_disk_and_healed() {
@@ -137,7 +137,7 @@ test_metadata_is_read_from_the_disk_and_healed() {
 		($2 == "super" && !seen++) { print "flip " pool " " $1 * 4096 + 2000 }' | drive
 	scrub
 	assert_ge "$(status damaged)" 3 damaged
-	assert_eq "$(damaged_ids)" ""
+	assert_silent damaged_ids
 	reactivate
 	drive <<<$'shadow vol 1 1\nshadow vol 5 4'
 }

@@ -18,7 +18,7 @@ test_list() {
 id=$second name=- rank=1 sectors=4096 flags=-"
 	tell rank daily 8
 	assert_eq "$(listed "$first" rank)" 8
-	assert_eq "$(tell list $((second + 1)))" ""
+	assert_silent tell list $((second + 1))
 }
 
 test_ids_are_never_reused_but_names_are() {
@@ -91,7 +91,7 @@ test_changes() {
 	tell settle
 	assert_eq "$(tell changes "$one" "$three")" $'start=8 sectors=16\nstart=96 sectors=40'
 	assert_eq "$(tell changes "$one" "$three" 24)" "start=96 sectors=40"
-	assert_eq "$(tell changes "$one" "$three" 136)" ""
+	assert_silent tell changes "$one" "$three" 136
 }
 
 test_changes_include_redirects_and_growth() {
