@@ -5,31 +5,22 @@
 
 . tests/guest/fixture.sh
 
-# Fill the volume's second chunk with a text that spoil can find.
-write_mark() {
-	printf 'marked%4090s' '' | dd of=$VOLUME bs=4K seek=1 iflag=fullblock oflag=direct status=none
-}
-
-# spoil [ARG...]: change a byte of the marked chunk in the pool, and activate again.
+# spoil STAMP [ARG...]: flip a bit in the pool's copy of sector 9, and activate again.
 spoil() {
-	local offset
-
 	dmsetup remove vol
-	offset=$(grep -abo marked "$(backing_file "$pool")")
-	printf x | dd of="$pool" bs=1 seek=$((${offset%:*} + 1000)) conv=fsync status=none
-	activate 8 "$@"
+	drive flip "$pool" "$(drive locate "$pool" "$1" 9)"
+	activate 8 "${@:2}"
 }
 
 test_a_damaged_chunk_fails_alone() {
 	local hit spared
 
 	set_up 2M 8M
-	write_mark
 	hit=$(tell snapshot)
 	drive write vol 2 0 256
 	spared=$(tell snapshot)
 	drive write vol 3 0 256
-	spoil
+	spoil 1
 	assert_fails "Input/output" drive shadow vol "$hit" 1 9 1
 	assert_ge "$(status damaged)" 1 damaged
 	assert_status vol state ok
@@ -48,9 +39,9 @@ test_a_damaged_redirect_is_never_read_or_cleaned_as_data() {
 	set_up 2M 8M 8 mode row
 	tell set cleaner off
 	tell snapshot
-	write_mark
-	spoil mode row
-	assert_fails "Input/output" drive check vol 1 8 8
+	drive write vol 3 8 8
+	spoil 3 mode row
+	assert_fails "Input/output" drive check vol 3 8 8
 	drive check vol 1 0 8
 	assert_fails '' tell drain
 	drive check "$master" 1

@@ -141,3 +141,30 @@ test_metadata_is_read_from_the_disk_and_healed() {
 	reactivate
 	drive <<<$'shadow vol 1 1\nshadow vol 5 4'
 }
+
+# kernels: 6.1
+
+test_a_damaged_diff_spares_its_checkpoint() {
+	local block
+
+	set_up 1M 8M
+	drive >/dev/null <<-EOF
+		message vol snapshot lazy
+		write vol 2 0 1 8 256
+		message vol snapshot lazy
+		write vol 3 0 1 8 256
+		message vol settle
+	EOF
+	drive blocks "$pool" >whole
+	printf 'message vol %s\n' 'set diff_window 0' settle | drive
+	# A diff has no stamp to find it by, but it is the only new data.
+	block=$(drive blocks "$pool" | grep -vxFf whole |
+		awk '$2 == "data" && !seen++ { print $1 }')
+	drive flip "$pool" $((block * 4096 + 100))
+	reactivate
+	assert_fails "Input/output" drive shadow vol 2 2 0 1 8 256
+	drive shadow vol 1 1
+	scrub
+	assert_eq "$(damaged_ids)" 2
+	printf 'message vol %s\n' 'delete 2' settle | drive
+}
