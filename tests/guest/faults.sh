@@ -78,7 +78,23 @@ assert_well() {
 	EOF
 }
 
+# For a pool whose journal, in its second MiB, takes no writes.
+assert_fails_until_mended() {
+	assert_eio drive write vol 3 1024 8
+	assert_status vol state pool_failed
+	drive check "$master" 1 1024 8
+	mend pool
+	reload
+	assert_well
+}
+
 # kernels: 6.1
+
+test_a_write_fails_if_its_capture_cannot_be_recorded() {
+	set_up_failing
+	fail_range pool $MIB $MIB
+	assert_fails_until_mended
+}
 
 test_a_write_fails_if_the_old_content_cannot_be_read() {
 	set_up_failing
@@ -140,6 +156,15 @@ test_a_bad_sector_under_a_redirect_costs_the_snapshots_one_chunk() {
 		message vol settle
 	EOF
 	assert_eq "$(listed "$id" flags)" damaged
+
+	# This one also fails its next write.
+	drive message master addbadblock 33 1
+	assert_eio drive write vol 3 32 8
+	drive <<-EOF
+		write vol 3 32 8
+		check $master 3 32 8
+		shadow vol $id 1 24 4072
+	EOF
 	tell delete "$id"
 	tell settle
 }
@@ -374,7 +399,7 @@ test_abandon_is_refused_over_redirects() {
 
 # kernels: debug
 
-test_a_bad_sector_in_the_pool_fails_its_chunk_alone() {
+test_a_bad_sector_fails_its_chunk_alone_and_a_bad_journal_the_pool() {
 	local sector
 
 	need_kernel debug
@@ -388,5 +413,9 @@ test_a_bad_sector_in_the_pool_fails_its_chunk_alone() {
 	drive shadow vol "$id" 1 0 16
 	drive shadow vol "$id" 1 24 4072
 	message pool disable
-	assert_well
+	drive shadow vol "$id" 1
+
+	whole pool dust @ 0 $((MIB * 512))
+	printf 'message pool %s\n' 'addbadblock 1 255' enable | drive
+	assert_fails_until_mended
 }
