@@ -129,15 +129,23 @@ static int roll_back(__u64 id)
 	return error;
 }
 
+static const char *const plain[] = {
+	"snapshot", "snapshot freeze", "snapshot lazy", "drain", "settle", "scrub",
+	"set cleaner off", "set cleaner on",
+};
+
+static const char *const on_snapshot[] = { "hold", "release", "usage", "delete" };
+
+/* Those, and the cases of next_message(). */
+#define MESSAGE_KINDS (COUNT(plain) + COUNT(on_snapshot) + 5)
+
+bool every_message_was_heard(void)
+{
+	return shared->heard == (1U << MESSAGE_KINDS) - 1;
+}
+
 static int next_message(unsigned int turn, __u64 id)
 {
-	static const char *const plain[] = {
-		"snapshot", "snapshot freeze", "snapshot lazy", "drain", "settle", "scrub",
-		"set cleaner off", "set cleaner on",
-	};
-	static const char *const on_snapshot[] = { "hold", "release", "usage", "delete" };
-
-	turn %= COUNT(plain) + COUNT(on_snapshot) + 5;
 	if (turn < COUNT(plain))
 		return dm_message(VOLUME, "%s", plain[turn]);
 	turn -= COUNT(plain);
@@ -161,15 +169,21 @@ static int next_message(unsigned int turn, __u64 id)
 void send_message(unsigned int number)
 {
 	static unsigned int turn;
-	unsigned int count;
+	unsigned int count, kind;
 	__u64 id = any_snapshot(&count);
+	int error;
 
 	if (count > MOST_SNAPSHOTS) {
 		dm_message(VOLUME, "release %llu", id);
 		tally(MESSAGES, dm_message(VOLUME, "delete %llu", id));
 	}
 	/* One goes through them all, and the other meets it at random. */
-	tally(MESSAGES, next_message(number ? below(1000) : turn++, id));
+	kind = (number ? below(1000) : turn++) % MESSAGE_KINDS;
+	error = next_message(kind, id);
+	tally(MESSAGES, error);
+	/* These mean that there was no volume, an error target, or no such snapshot. */
+	if (error != -ENXIO && error != -EINVAL && error != -ENOENT)
+		shared->heard |= 1U << kind;
 	dm_command(DM_TABLE_STATUS, VOLUME, 0);
 	/* It is refused, unless the pool has failed; and then the base would go. */
 	if (!setup.disks_fail && !below(16) && !dm_message(VOLUME, "abandon"))

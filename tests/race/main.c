@@ -5,6 +5,7 @@
  * Races I/O, shadows and every message against:
  *   tables  suspends, reloads, forced removals and unloading the module
  *   disks   the master, the pool and the cold device failing for a while
+ * It goes on past ROUNDS until each kind of message has met the volume.
  * MASTER is overwritten, and the other two must be blank.
  */
 #include <signal.h>
@@ -113,7 +114,7 @@ int main(int argc, char **argv)
 		start(use_shadow, i);
 		start(send_message, i);
 	}
-	for (round = 0; round < rounds; round++) {
+	for (round = 0; round < rounds || !every_message_was_heard(); round++) {
 		upset(round);
 		reap(WNOHANG);
 	}
@@ -122,7 +123,7 @@ int main(int argc, char **argv)
 	verify();
 
 	printf("%u rounds: %lu writes, %lu reads, %lu of shadows, %lu messages, %lu errors\n",
-	       rounds, shared->tally[WRITES], shared->tally[READS], shared->tally[SHADOW_READS],
+	       round, shared->tally[WRITES], shared->tally[READS], shared->tally[SHADOW_READS],
 	       shared->tally[MESSAGES], shared->tally[ERRORS]);
 	for (unsigned int i = 0; i < TALLIES; i++)
 		if (shared->tally[i] < rounds / 2)

@@ -30,6 +30,7 @@ struct shared {
 	atomic_bool stand_back;		/* so that a removal finds the devices closed */
 	atomic_uint restores_begun, restores_ended;
 	atomic_ulong tally[TALLIES];
+	atomic_uint heard;		/* a bit for each kind of message that met the volume */
 
 	/* Each writer has a lane of the volume, known as of that many restores. */
 	__u32 content[SECTORS];
@@ -56,6 +57,7 @@ static inline __u64 below(__u64 limit)
 void use_volume(unsigned int number);
 void use_shadow(unsigned int number);
 void send_message(unsigned int number);
+bool every_message_was_heard(void);
 /* Returns 0 or a negative errno, and dies of wrong data. */
 int check_lane(int fd, unsigned int number, __u64 start, __u64 count);
 int check_base(int fd, __u64 start, __u64 count);
