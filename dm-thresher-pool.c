@@ -110,8 +110,7 @@ int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live)
 	return r;
 }
 
-/* Forgets all that the pool holds. Only a superblock is needed to record it. */
-static void wipe(struct thr_pool *pool)
+void thr_pool_reset_tables(struct thr_pool *pool)
 {
 	thr_space_reset(pool);
 	memset(pool->regions, 0, sizeof(pool->regions));
@@ -120,6 +119,12 @@ static void wipe(struct thr_pool *pool)
 	pool->counters[THR_RUN_ENTRIES] = 0;
 	pool->counters[THR_PACKED_SLOTS] = 0;
 	pool->counters[THR_PACKED_BYTES] = 0;
+}
+
+/* Forgets all that the pool holds. Only a superblock is needed to record it. */
+static void wipe(struct thr_pool *pool)
+{
+	thr_pool_reset_tables(pool);
 	pool->row.nr_restores = 0;
 	pool->clean = false;
 }

@@ -171,10 +171,15 @@ int thr_pool_resume(struct thr_pool *pool);
 /* Gives up a failed pool's snapshots. Returns 1 if its disks could not be told. */
 int thr_pool_abandon(struct thr_pool *pool);
 
-/* These two need commit_lock and lock. */
+/* These three need commit_lock and lock. */
 int thr_pool_checkpoint(struct thr_pool *pool);
 /* Takes a checkpoint if much has changed. To be called before each change. */
 int thr_pool_tend(struct thr_pool *pool);
+/*
+ * Forgets the tree, the regions, all that was allocated, and the counters of
+ * those, in memory only. Settings, ids and pending restores stay.
+ */
+void thr_pool_reset_tables(struct thr_pool *pool);
 
 /* Settings, in the words of the "set" message. */
 int thr_setting_set(struct thr_pool *pool, const char *key, const char *text);
