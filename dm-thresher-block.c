@@ -51,11 +51,6 @@ const char *thr_block_fault(const void *block, const u8 *uuid, enum thr_kind kin
 	return NULL;
 }
 
-static struct thr_device *device_of(struct thr_pool *pool, u64 address)
-{
-	return &pool->space.devices[thr_address_device(address)];
-}
-
 int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind,
 		   const char *(*fault)(const void *block), struct thr_block *block)
 {
@@ -72,7 +67,7 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 		return thr_damage(pool, "metadata points outside the pool, at %#llx",
 				  pointer.address);
 
-	block->device = device_of(pool, pointer.address);
+	block->device = thr_device_at(pool, pointer.address);
 	disk = block->device->disk;
 	block->data = thr_buffer_read(disk, number, &block->buffer);
 	if (IS_ERR(block->data))
@@ -116,7 +111,7 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 	if (r)
 		return r;
 
-	block->device = device_of(pool, address);
+	block->device = thr_device_at(pool, address);
 	block->data = thr_buffer_new(block->device->disk, thr_address_block(address),
 				     &block->buffer);
 	if (IS_ERR(block->data))
@@ -143,7 +138,7 @@ void thr_block_release(struct thr_block *block, bool dirty)
 void thr_block_prefetch(struct thr_pool *pool, u64 address)
 {
 	if (thr_space_is_fast(pool, address, 1))
-		thr_buffer_prefetch(device_of(pool, address)->disk, thr_address_block(address));
+		thr_buffer_prefetch(thr_device_at(pool, address)->disk, thr_address_block(address));
 }
 
 bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind)
@@ -155,7 +150,7 @@ bool thr_block_is_intact(struct thr_pool *pool, struct thr_pointer pointer, enum
 	if (pointer.generation == pool->generation)
 		return true;
 	return thr_space_is_fast(pool, pointer.address, 1) &&
-	       !thr_disk_io(THR_READ, device_of(pool, pointer.address)->disk,
+	       !thr_disk_io(THR_READ, thr_device_at(pool, pointer.address)->disk,
 			    thr_address_sector(pointer.address), THR_BLOCK_SECTORS, pool->block) &&
 	       !thr_block_fault(header, pool->uuid, kind, pointer.address) &&
 	       le64_to_cpu(header->generation) == pointer.generation;

@@ -218,6 +218,15 @@ void thr_cmt_stop_writes(struct thr_pool *pool)
 	spin_unlock(&pool->map_lock);
 }
 
+void thr_cmt_clear(struct thr_pool *pool)
+{
+	thr_cmt_shrink(pool, ULONG_MAX);
+	spin_lock(&pool->map_lock);
+	pool->cmt.count = 0;
+	pool->cmt.behind = false;
+	spin_unlock(&pool->map_lock);
+}
+
 bool thr_cmt_settled(struct thr_pool *pool, u64 first, u64 last)
 {
 	struct thr_cmt *cmt = &pool->cmt;

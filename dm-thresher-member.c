@@ -267,7 +267,7 @@ void thr_members_set_home(struct thr_pool *pool, unsigned int index)
 
 int thr_member_write(struct thr_pool *pool, enum thr_kind kind, u64 address)
 {
-	struct thr_disk *disk = pool->space.devices[thr_address_device(address)].disk;
+	struct thr_disk *disk = thr_device_at(pool, address)->disk;
 
 	thr_block_stamp(pool, pool->block, kind, address);
 	thr_block_seal(pool->block);

@@ -276,13 +276,6 @@ static int do_changes(struct message *message)
 				reply_extent, message);
 }
 
-static void set_draining(struct thr_pool *pool, int change)
-{
-	mutex_lock(&pool->lock);
-	pool->row.draining += change;
-	mutex_unlock(&pool->lock);
-}
-
 /* The caller does the work itself, and so can stop between any two steps. */
 static int work_until_done(struct message *message, unsigned int jobs)
 {
@@ -290,7 +283,8 @@ static int work_until_done(struct message *message, unsigned int jobs)
 	int r;
 
 	thr_work_retry(pool);
-	set_draining(pool, !!(jobs & THR_JOB_CLEAN));
+	if (jobs & THR_JOB_CLEAN)
+		thr_row_drain_begin(pool);
 	do {
 		r = refuse_if_suspended(message, -EINTR, "wait for background work");
 		if (!r && thr_pool_interrupted(pool))
@@ -302,7 +296,8 @@ static int work_until_done(struct message *message, unsigned int jobs)
 			memalloc_noio_restore(noio);
 		}
 	} while (r > 0);
-	set_draining(pool, -!!(jobs & THR_JOB_CLEAN));
+	if (jobs & THR_JOB_CLEAN)
+		thr_row_drain_end(pool);
 
 	if (r == -EIO)
 		thr_log(message->volume->name, "background work has met an error");

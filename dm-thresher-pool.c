@@ -323,11 +323,7 @@ static int give_up(struct thr_pool *pool)
 	wipe(pool);
 	r = thr_super_write(pool);
 
-	thr_cmt_shrink(pool, ULONG_MAX);
-	spin_lock(&pool->map_lock);
-	pool->cmt.count = 0;
-	pool->cmt.behind = false;
-	spin_unlock(&pool->map_lock);
+	thr_cmt_clear(pool);
 	thr_journal_owes_nothing(&pool->journal);
 	return r ? 1 : 0;
 }

@@ -116,7 +116,7 @@ static int allocate(struct repack *repack)
 static int read_as_is(struct repack *repack)
 {
 	const struct thr_segment *old = &repack->old;
-	struct thr_disk *disk = repack->pool->space.devices[thr_address_device(old->start)].disk;
+	struct thr_disk *disk = thr_device_at(repack->pool, old->start)->disk;
 	struct thr_batch *batch = repack->batch;
 	struct thr_item *item;
 	size_t end = 0;
@@ -171,7 +171,7 @@ static int blame_read(struct repack *repack)
 static int copy(struct repack *repack)
 {
 	struct thr_pool *pool = repack->pool;
-	struct thr_device *device = &pool->space.devices[thr_address_device(repack->new.start)];
+	struct thr_device *device = thr_device_at(pool, repack->new.start);
 	int unread, unwritten;
 
 	thr_pool_unlock_all(pool);

@@ -261,6 +261,20 @@ u64 thr_row_limit(struct thr_pool *pool)
 	       min_t(u64, DEFAULT_LIMIT, thr_space_fast(pool) / 4);
 }
 
+void thr_row_drain_begin(struct thr_pool *pool)
+{
+	mutex_lock(&pool->lock);
+	pool->row.draining++;
+	mutex_unlock(&pool->lock);
+}
+
+void thr_row_drain_end(struct thr_pool *pool)
+{
+	mutex_lock(&pool->lock);
+	pool->row.draining--;
+	mutex_unlock(&pool->lock);
+}
+
 bool thr_master_is_complete(struct thr_pool *pool)
 {
 	return !READ_ONCE(pool->row.count) && !READ_ONCE(pool->row.nr_restores);

@@ -195,7 +195,7 @@ int thr_segment_list(struct thr_pool *pool, const struct thr_segment *segment,
 void thr_segment_place(struct thr_pool *pool, const struct thr_segment *segment,
 		       unsigned int slot, struct thr_disk **disk, u64 *sector)
 {
-	*disk = pool->space.devices[thr_address_device(segment->start)].disk;
+	*disk = thr_device_at(pool, segment->start)->disk;
 	*sector = thr_address_sector(segment->start) +
 		  thr_chunks_to_sectors(pool, bitmap_weight(segment->stored.bits, slot));
 }

@@ -27,11 +27,6 @@ struct thr_zone {
 	struct thr_mask busy;	/* used now, or at some time since the checkpoint */
 };
 
-static struct thr_device *device_of(struct thr_pool *pool, u64 address)
-{
-	return &pool->space.devices[thr_address_device(address)];
-}
-
 bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks)
 {
 	u64 block = thr_address_block(address);
@@ -39,7 +34,7 @@ bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks)
 
 	if (thr_address_device(address) >= THR_MAX_DEVICES)
 		return false;
-	device = device_of(pool, address);
+	device = thr_device_at(pool, address);
 	return device->serial && block >= device->first && block < device->blocks &&
 	       blocks <= THR_ZONE_BLOCKS - (block & (THR_ZONE_BLOCKS - 1));
 }
@@ -47,13 +42,13 @@ bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks)
 bool thr_space_is_fast(struct thr_pool *pool, u64 address, unsigned int blocks)
 {
 	return thr_space_contains(pool, address, blocks) &&
-	       !(device_of(pool, address)->flags & THR_DEVICE_COLD);
+	       !(thr_device_at(pool, address)->flags & THR_DEVICE_COLD);
 }
 
 bool thr_space_is_leaving(struct thr_pool *pool, u64 address)
 {
 	return thr_address_device(address) < THR_MAX_DEVICES &&
-	       device_of(pool, address)->flags & THR_DEVICE_LEAVING;
+	       thr_device_at(pool, address)->flags & THR_DEVICE_LEAVING;
 }
 
 bool thr_device_takes(const struct thr_device *device, bool cold)
@@ -168,7 +163,7 @@ static int change(struct thr_pool *pool, u64 address, unsigned int blocks, bool 
 		return 0;
 	if (!thr_space_contains(pool, address, blocks))
 		return thr_damage(pool, "extent %#llx+%u is outside the pool", address, blocks);
-	device = device_of(pool, address);
+	device = thr_device_at(pool, address);
 	zone = zone_edit(pool, address >> THR_ZONE_SHIFT);
 	if (IS_ERR(zone))
 		return PTR_ERR(zone);
@@ -290,7 +285,7 @@ int thr_space_alloc(struct thr_pool *pool, enum thr_use use, unsigned int least,
 
 	*address = search.address;
 	*blocks = search.blocks;
-	device_of(pool, *address)->cursor[use] = thr_address_block(*address) >> THR_ZONE_SHIFT;
+	thr_device_at(pool, *address)->cursor[use] = thr_address_block(*address) >> THR_ZONE_SHIFT;
 	pool->space.fresh_blocks += use == THR_USE_METADATA;
 	return thr_space_claim(pool, *address, *blocks);
 }
@@ -318,7 +313,7 @@ static void forget_zones(struct thr_pool *pool)
 	while ((node = rb_first(&space->zones))) {
 		struct thr_zone *zone = rb_entry(node, struct thr_zone, node);
 		u64 address = zone->number << THR_ZONE_SHIFT;
-		u64 *cursor = &device_of(pool, address)->cursor[THR_USE_METADATA];
+		u64 *cursor = &thr_device_at(pool, address)->cursor[THR_USE_METADATA];
 
 		/* Metadata takes the lowest hole, so that it does not break up whole zones. */
 		*cursor = min(*cursor, thr_address_block(address) >> THR_ZONE_SHIFT);

@@ -93,7 +93,7 @@ struct wave {
 
 static struct thr_disk *disk_of(struct wave *wave, const struct thr_code *code)
 {
-	return wave->pool->space.devices[thr_address_device(code->address)].disk;
+	return thr_device_at(wave->pool, code->address)->disk;
 }
 
 /* The extent that has all the blocks of a slot, or NULL. */

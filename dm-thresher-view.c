@@ -65,7 +65,7 @@ static int find_segment(struct thr_pool *pool, u64 location, struct thr_segment 
 		segment->id = 0;
 	else if (!test_bit(thr_location_slot(location), segment->stored.bits))
 		r = -ENOENT;
-	else if (!pool->space.devices[thr_address_device(segment->start)].disk)
+	else if (!thr_device_at(pool, segment->start)->disk)
 		r = -EIO;
 	return r;
 }

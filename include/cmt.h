@@ -34,6 +34,8 @@ int thr_cmt_classify(struct thr_pool *pool, struct thr_entry *entry, unsigned in
 void thr_cmt_captured(struct thr_pool *pool, u64 chunk);
 /* For a pool that is failing: no write may go to the master any more. */
 void thr_cmt_stop_writes(struct thr_pool *pool);
+/* For a pool that has given up its snapshots: no write owes anything any more. */
+void thr_cmt_clear(struct thr_pool *pool);
 /* Are these chunks known to owe nothing? Needs only pool->map_lock; never sleeps. */
 bool thr_cmt_settled(struct thr_pool *pool, u64 first, u64 last);
 

@@ -111,6 +111,12 @@ static inline bool thr_pool_interrupted(struct thr_pool *pool)
 	return pool->config.interrupted && pool->config.interrupted(pool->config.context);
 }
 
+/* The address must have a device index below THR_MAX_DEVICES. */
+static inline struct thr_device *thr_device_at(struct thr_pool *pool, u64 address)
+{
+	return &pool->space.devices[thr_address_device(address)];
+}
+
 static inline struct thr_disk *thr_home_disk(struct thr_pool *pool)
 {
 	return pool->space.devices[pool->journal.home].disk;

@@ -62,6 +62,10 @@ u64 thr_row_backlog(struct thr_pool *pool);
 /* In sectors. */
 u64 thr_row_limit(struct thr_pool *pool);
 
+/* Between these two, writes avoid redirects, so that a drain ends. They take pool->lock. */
+void thr_row_drain_begin(struct thr_pool *pool);
+void thr_row_drain_end(struct thr_pool *pool);
+
 /* These two take no sleeping lock. */
 bool thr_master_is_complete(struct thr_pool *pool);
 bool thr_read_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors);
