@@ -67,7 +67,7 @@ void thr_write_begin(struct thr_pool *pool, struct thr_batch *batch, struct thr_
 	batch->promised = 0;
 }
 
-static int sort_chunks(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
+static int classify_chunks(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
 {
 	unsigned int i;
 
@@ -155,7 +155,7 @@ int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
 	plan.chunks = last - plan.first + 1;
 	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
 		return -EBUSY;
-	r = sort_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
+	r = classify_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
 	if ((r == -EAGAIN || r == -ENOSPC) && !thr_master_is_complete(pool))
 		pool->row.blocks_writes = true;
 	if (r)
@@ -262,7 +262,7 @@ static int append_item(struct thr_pool *pool, struct thr_batch *batch, struct th
 }
 
 /* Chooses each item's region, as of now: snapshots may have gone since the plan. */
-static void file_items(struct thr_pool *pool, struct thr_batch *batch, unsigned int *chunks)
+static void choose_regions(struct thr_pool *pool, struct thr_batch *batch, unsigned int *chunks)
 {
 	struct thr_item *item;
 
@@ -295,7 +295,7 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 	if (r)
 		return r;
 
-	file_items(pool, batch, chunks);
+	choose_regions(pool, batch, chunks);
 	for (item = batch->items; !r && item < end; item++) {
 		if (item->action == THR_PASS)
 			continue;

@@ -8,6 +8,9 @@
 
 #include "pool.h"
 
+/* A prime, which keeps the same chunks of different snapshots on different pages. */
+#define STRIDE 797
+
 struct filling {
 	struct thr_source *sources;
 	u64 *spans;
@@ -56,7 +59,7 @@ static void give_memory(struct thr_pool *pool, struct thr_cst_page *page)
 int thr_cst_lookup(struct thr_pool *pool, u64 snapshot, u64 chunk, struct thr_source *source)
 {
 	u64 number = chunk >> THR_CST_PAGE_SHIFT;
-	struct thr_cst_page *page = &pool->cst.pages[(number + snapshot * 797) % THR_CST_PAGES];
+	struct thr_cst_page *page = &pool->cst.pages[(number + snapshot * STRIDE) % THR_CST_PAGES];
 	unsigned int i = chunk % THR_CST_PAGE_CHUNKS;
 	struct thr_entry entry;
 	int r;

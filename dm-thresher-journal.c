@@ -69,6 +69,7 @@ int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigne
 {
 	int r;
 
+	lockdep_assert_held(&pool->commit_lock);
 	mutex_unlock(&pool->lock);
 	r = write_extents(pool, extents, count);
 	mutex_lock(&pool->lock);

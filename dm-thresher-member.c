@@ -8,6 +8,9 @@
 
 #include "super.h"
 
+/* The journal takes one block in so many of its device, within the format's limits. */
+#define JOURNAL_SHARE 128
+
 static u64 usable_blocks(struct thr_disk *disk)
 {
 	return min(round_down(thr_disk_sectors(disk) >> THR_BLOCK_SHIFT, (u64)THR_ZONE_BLOCKS),
@@ -312,9 +315,9 @@ unsigned int thr_member_add(struct thr_pool *pool, unsigned int position)
 {
 	struct thr_disk *disk = pool->config.disks[position];
 	struct thr_device *device = pool->space.devices;
+	u64 share = round_down(usable_blocks(disk) / JOURNAL_SHARE, THR_ZONE_BLOCKS);
 	u64 first = THR_JOURNAL_START +
-		    clamp_t(u64, round_down(usable_blocks(disk) / 128, THR_ZONE_BLOCKS),
-			    THR_ZONE_BLOCKS, THR_MAX_JOURNAL_BLOCKS);
+		    clamp_t(u64, share, THR_ZONE_BLOCKS, THR_MAX_JOURNAL_BLOCKS);
 	unsigned int index;
 
 	/* Each device has a disk in the table, so there is room for this one. */
@@ -324,7 +327,7 @@ unsigned int thr_member_add(struct thr_pool *pool, unsigned int position)
 	pool->space.end = max(pool->space.end, index + 1);
 	*device = (struct thr_device){
 		.disk = disk,
-		.serial = get_random_u64() | 1,
+		.serial = get_random_u64() | 1,		/* never 0, which means unused */
 		.flags = test_bit(position, &pool->config.cold) ? THR_DEVICE_COLD : 0,
 		.first = first,
 		.blocks = first,

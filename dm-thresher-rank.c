@@ -217,13 +217,13 @@ static int drop_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot)
 	return key.major ? thr_tree_put(pool, key, NULL, 0) : 0;
 }
 
-static int unfile(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+static int remove_from_ranks(struct thr_pool *pool, const struct thr_snapshot *snapshot)
 {
 	return thr_tree_delete(pool, rank_key(snapshot->rank, snapshot->id)) ?:
 	       thr_tree_delete(pool, rank_key(snapshot->placement, snapshot->id));
 }
 
-static int file(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+static int store_with_ranks(struct thr_pool *pool, const struct thr_snapshot *snapshot)
 {
 	int r = thr_tree_put(pool, rank_key(snapshot->rank, snapshot->id), NULL, 0);
 
@@ -245,7 +245,7 @@ int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id)
 		return r ?: thr_review_request(pool, id);
 
 	memset(pool->newest, 0, sizeof(pool->newest));
-	return thr_tree_delete(pool, snapshot_key(id)) ?: unfile(pool, &snapshot) ?:
+	return thr_tree_delete(pool, snapshot_key(id)) ?: remove_from_ranks(pool, &snapshot) ?:
 	       thr_tree_put(pool, thr_key(THR_KEY_DELETED, 0, id, snapshot.first_segment), NULL, 0);
 }
 
@@ -265,11 +265,11 @@ static int apply_delete(struct thr_pool *pool, struct thr_snapshot *snapshot, bo
 
 static int apply_rank(struct thr_pool *pool, struct thr_snapshot *snapshot, unsigned int rank)
 {
-	int r = unfile(pool, snapshot);
+	int r = remove_from_ranks(pool, snapshot);
 
 	snapshot->rank = rank;
 	snapshot->placement = 0;
-	return r ?: file(pool, snapshot) ?: thr_tier_ranked(pool, snapshot);
+	return r ?: store_with_ranks(pool, snapshot) ?: thr_tier_ranked(pool, snapshot);
 }
 
 static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
@@ -301,7 +301,7 @@ static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
 		snapshot.flags = THR_SNAPSHOT_LAZY;
 		pool->counters[THR_LAZY_RUN]++;
 	}
-	r = file(pool, &snapshot);
+	r = store_with_ranks(pool, &snapshot);
 	if (!r && *name)
 		r = thr_tree_put(pool, name_key(name, snapshot.id), NULL, 0);
 	if (!r && source)

@@ -9,6 +9,9 @@
 
 #define READ_AHEAD 16
 
+/* The first columns of an entry, chunk and span, are what a run is sorted by. */
+#define KEY_COLUMNS 2
+
 static struct thr_key fence_key(u64 run, u64 chunk, u64 span)
 {
 	return thr_key(THR_KEY_FENCE, run, chunk, span);
@@ -48,7 +51,7 @@ static int read_fenced(struct thr_pool *pool, struct thr_key *fence, struct thr_
 		return r;
 
 	rows = rows_of(block->data);
-	thr_rows_get(rows, le16_to_cpu(rows->count) - 1, 2, &last);
+	thr_rows_get(rows, le16_to_cpu(rows->count) - 1, KEY_COLUMNS, &last);
 	if (last.chunk == fence->major && last.span == fence->minor &&
 	    last.chunk < THR_MAX_SECTORS && last.span <= THR_MAX_ID)
 		return 0;
@@ -66,7 +69,7 @@ static unsigned int seek(const struct thr_disk_rows *rows, unsigned int low, u64
 	for (; low < high; middle = (low + high) / 2) {
 		struct thr_entry entry;
 
-		thr_rows_get(rows, middle, 2, &entry);
+		thr_rows_get(rows, middle, KEY_COLUMNS, &entry);
 		if (entry.chunk < chunk || (entry.chunk == chunk && entry.span < span))
 			low = middle + 1;
 		else

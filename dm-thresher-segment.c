@@ -10,6 +10,13 @@
 
 #include "pool.h"
 
+/* A segment is sparse once more than one block in so many is wasted. */
+#define VERY_SPARSE	3
+#define SLIGHTLY_SPARSE	20
+
+/* A location must have room for the slot. */
+#define ID_BITS		(64 - THR_SLOT_BITS)
+
 static struct thr_key segment_key(u64 id)
 {
 	return thr_key(THR_KEY_SEGMENT, thr_segment_region(id), id, 0);
@@ -130,7 +137,7 @@ int thr_segment_next(struct thr_pool *pool, unsigned int region, u64 id,
 
 	if (r)
 		return r;
-	if (thr_segment_region(key.major) != region || key.minor || key.major >> 56)
+	if (thr_segment_region(key.major) != region || key.minor || key.major >> ID_BITS)
 		return thr_damage(pool, "segment %#llx is misfiled", key.major);
 	return thr_segment_get(pool, key.major, segment);
 }
@@ -206,9 +213,9 @@ enum thr_sparse thr_segment_sparseness(struct thr_pool *pool, const struct thr_s
 				      live_and_stored(segment) * thr_chunk_size(pool);
 	unsigned int wasted = segment->blocks - DIV_ROUND_UP(bytes, THR_BLOCK_SIZE);
 
-	if (wasted * 3 > segment->blocks)
+	if (wasted * VERY_SPARSE > segment->blocks)
 		return THR_SPARSE_VERY;
-	return wasted * 20 > segment->blocks ? THR_SPARSE_SLIGHTLY : THR_SPARSE_NOT;
+	return wasted * SLIGHTLY_SPARSE > segment->blocks ? THR_SPARSE_SLIGHTLY : THR_SPARSE_NOT;
 }
 
 static int refile(struct thr_pool *pool, u64 id, enum thr_sparse from, enum thr_sparse to)

@@ -19,6 +19,9 @@
 /* For the tree's copies between checkpoints, and for one repacked segment. */
 #define BASE_RESERVE (2 * THR_ZONE_BLOCKS)
 
+/* The reserve also has one sector in so many of the fast tier. */
+#define RESERVE_SHARE 128
+
 struct thr_zone {
 	struct rb_node node;
 	struct list_head dirty;
@@ -421,7 +424,7 @@ u64 thr_space_reserve(struct thr_pool *pool)
 {
 	/* Merging may copy the whole index before it frees any of it. */
 	return ((BASE_RESERVE + pool->space.unit) << THR_BLOCK_SHIFT) +
-	       thr_space_fast(pool) / 128 + thr_index_sectors(pool);
+	       thr_space_fast(pool) / RESERVE_SHARE + thr_index_sectors(pool);
 }
 
 static u64 beyond_reserve(struct thr_pool *pool, u64 sectors, u64 promised)

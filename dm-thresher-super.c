@@ -63,7 +63,9 @@ static int read_newest(struct thr_pool *pool, const struct thr_member *members)
 	u64 newest = 0;
 
 	for (member = members; member < members + pool->config.nr_disks; member++) {
-		for (copy = 0; member->state == THR_MEMBER_KNOWN && copy < 2; copy++) {
+		if (member->state != THR_MEMBER_KNOWN)
+			continue;
+		for (copy = 0; copy < THR_SUPER_COPIES; copy++) {
 			u64 generation = read_copy(pool, member->disk, member->index, copy);
 
 			if (generation > newest || (generation && generation == newest &&
@@ -234,7 +236,7 @@ static int write_copies(struct thr_pool *pool, unsigned int index)
 	unsigned int i;
 	int r = 0;
 
-	for (i = 0; !r && i < 2; i++)
+	for (i = 0; !r && i < THR_SUPER_COPIES; i++)
 		r = thr_member_write(pool, THR_KIND_SUPER,
 				     thr_address(index, THR_SUPER_BLOCK(i ^ pool->stale_super)));
 	return r;

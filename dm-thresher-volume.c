@@ -95,6 +95,7 @@ static struct thr_volume *volume_find(dev_t dev)
 {
 	struct thr_volume *volume;
 
+	lockdep_assert_held(&volumes_lock);
 	list_for_each_entry(volume, &volumes, list)
 		if (volume->dev == dev)
 			return volume;
@@ -325,12 +326,13 @@ int thr_volume_attach(struct thr_target *target)
 	return r;
 }
 
-/* Needs pool_sem for writing. The volume is suspended. */
+/* The volume is suspended. */
 static void pool_close(struct thr_volume *volume)
 {
 	struct thr_pool *pool = volume->pool;
 	struct thr_pin *pin;
 
+	lockdep_assert_held_write(&volume->pool_sem);
 	if (!pool)
 		return;
 	if (volume->abandoned)

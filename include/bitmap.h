@@ -11,6 +11,9 @@
 
 #define THR_MASK_BITS 256U
 
+static_assert(THR_SLOTS == THR_MASK_BITS);
+static_assert(THR_ZONE_BLOCKS == THR_MASK_BITS);
+
 struct thr_mask {
 	DECLARE_BITMAP(bits, THR_MASK_BITS);
 };

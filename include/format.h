@@ -34,6 +34,7 @@
 #define THR_MAX_DEVICES		32
 #define THR_MIN_DEVICE_BLOCKS	(8 * THR_ZONE_BLOCKS)
 
+#define THR_SUPER_COPIES	2
 #define THR_SUPER_BLOCK(copy)	(64U << (copy))
 #define THR_JOURNAL_START	THR_ZONE_BLOCKS
 #define THR_MAX_JOURNAL_BLOCKS	(8 * THR_ZONE_BLOCKS)
@@ -175,6 +176,9 @@ struct thr_disk_region {
 /* The master has not been written since the fingerprint was taken. */
 #define THR_SUPER_CLEAN		0x1
 
+#define THR_MAX_SETTINGS	32
+#define THR_MAX_COUNTERS	32
+
 struct thr_disk_super {
 	struct thr_disk_header header;
 	__le32 version;
@@ -187,8 +191,8 @@ struct thr_disk_super {
 	__le64 sectors;		/* of the volume */
 	__le64 fingerprint;
 	struct thr_disk_pointer root;
-	__le64 settings[32];
-	__le64 counters[32];
+	__le64 settings[THR_MAX_SETTINGS];
+	__le64 counters[THR_MAX_COUNTERS];
 	struct thr_disk_region regions[1 << THR_REGION_BITS];
 	struct thr_disk_restore restores[THR_MAX_RESTORES];
 	struct thr_disk_device devices[THR_MAX_DEVICES];
@@ -357,8 +361,16 @@ struct thr_disk_rows {
 	u8 data[];
 } __packed;
 
+static_assert(THR_SETTINGS <= THR_MAX_SETTINGS);
+static_assert(THR_COUNTERS <= THR_MAX_COUNTERS);
+static_assert(THR_REGIONS <= 1 << THR_REGION_BITS);
+
 static_assert(sizeof(struct thr_disk_header) == 56);
+static_assert(sizeof(struct thr_disk_pointer) == 16);
 static_assert(sizeof(struct thr_disk_descriptor) == 80);
+static_assert(sizeof(struct thr_disk_device) == 40);
+static_assert(sizeof(struct thr_disk_restore) == 32);
+static_assert(sizeof(struct thr_disk_region) == 40);
 static_assert(sizeof(struct thr_disk_super) == 2944);
 static_assert(offsetof(struct thr_disk_super, root) == 112);
 static_assert(offsetof(struct thr_disk_super, regions) == 640);
@@ -368,6 +380,7 @@ static_assert(sizeof(struct thr_disk_op) == 48);
 static_assert(sizeof(struct thr_disk_op_snapshot) == 112);
 static_assert(sizeof(struct thr_disk_item) == 26);
 static_assert(sizeof(struct thr_disk_node) == 60);
+static_assert(sizeof(struct thr_disk_mask) == 32);
 static_assert(sizeof(struct thr_disk_snapshot) == 112);
 static_assert(sizeof(struct thr_disk_segment) == 120);
 static_assert(sizeof(struct thr_disk_run) == 32);
