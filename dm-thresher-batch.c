@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Batches. All their memory is allocated up front, since they are used under
- * memory reclaim.
+ * Batches: sets of chunks with a buffer each, and their transfer in as few
+ * requests as possible. All their memory is allocated up front, since they are
+ * used under memory reclaim.
  */
 
 #include "pool.h"

@@ -1,5 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
+ * Reads, allocates and verifies metadata blocks, and checksums chunks.
+ *
  * Every metadata block names its pool, its kind, its address and its
  * generation under a checksum, so a block that is damaged, misplaced, stale or
  * foreign is never taken for the one that was asked for.

@@ -22,6 +22,7 @@ struct plan {
 	u64 sectors;			/* of the pool */
 };
 
+/* Does a batch in flight have one of these chunks? With @diverted, only one that diverts. */
 static bool is_claimed(struct thr_pool *pool, u64 overlay, u64 first, u64 last, bool diverted)
 {
 	struct thr_batch *batch;
@@ -137,6 +138,7 @@ static int admit(struct thr_pool *pool, struct thr_batch *batch, struct plan *pl
 
 	if (plan->sectors <= spare)
 		return 0;
+	/* Batches in flight may take less than they were promised. */
 	if (pool->space.promised)
 		return -EBUSY;
 	pool->space.wanted = max(pool->space.wanted, plan->sectors);
@@ -291,6 +293,7 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 	bool stored = false;
 	int r;
 
+	/* At worst, each item opens a segment and is appended to it. */
 	r = thr_journal_prepare(pool, 2 * batch->count);
 	if (r)
 		return r;

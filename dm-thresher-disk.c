@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
  * The core's disks, in the kernel: dm-io for transfers, dm-bufio for the cache.
+ * The core's log is here too, as the one other thing that it asks of its host.
  */
 
 #include <linux/dm-bufio.h>

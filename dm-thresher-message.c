@@ -362,13 +362,17 @@ static int do_abandon(struct message *message)
 	return 0;
 }
 
-enum { QUERY, CHANGE, CREATE };
+enum command_kind {
+	QUERY,		/* changes nothing, and replies */
+	CHANGE,		/* has no reply */
+	CREATE,		/* takes a snapshot, and replies with its id */
+};
 
 static const struct command {
 	const char *name;
 	const char *arguments;
 	unsigned int least, most;
-	unsigned int kind;
+	enum command_kind kind;
 	int (*run)(struct message *message);
 } commands[] = {
 	{ "snapshot", " [rank <1-8>|lazy] [name <name>] [freeze]", 0, 5, CREATE, do_snapshot },
@@ -411,6 +415,7 @@ static int dispatch(struct message *message, const char *name)
 	if (command->kind != QUERY)
 		thr_worker_wake(message->volume);
 	thr_status_notify(message->volume);
+	/* 1 tells device-mapper that there is a reply. */
 	return r ?: command->kind != CHANGE;
 }
 

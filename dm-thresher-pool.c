@@ -204,6 +204,7 @@ int thr_pool_open(struct thr_pool *pool)
 	thr_pool_lock_all(pool);
 	r = load(pool);
 	pool->clean = false;
+	/* Recovery may have rewritten a capture on any device. */
 	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);
 	r = r ?: thr_members_extend(pool) ?: thr_cmt_update(pool) ?: thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);

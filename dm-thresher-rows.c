@@ -1,5 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
+ * Packs entries into the rows of a table, for runs and for lists in the tree.
+ * It has nothing to do with dm-thresher-row.c, which is redirect-on-write.
+ *
  * Entries that are stored together differ little, so each column keeps only
  * the bytes in which they do. Rows have one size, and can be bisected.
  */

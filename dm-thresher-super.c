@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Superblocks say what the pool holds as of a checkpoint.
+ * Superblocks say what the pool holds as of a checkpoint, and by a fingerprint
+ * which master it belongs to.
  *
  * A checkpoint writes both copies, one after the other, before any space is
  * reused or the journal starts over. Whichever of them survives a crash or rots
@@ -138,6 +139,7 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 	}
 	for (i = 0; i < THR_COUNTERS; i++) {
 		pool->counters[i] = le64_to_cpu(super->counters[i]);
+		/* The first ones are ids and numbers of blocks, which have 48 bits. */
 		sane &= i > THR_RUN_BLOCKS || pool->counters[i] <= THR_MAX_ID;
 	}
 	for (i = 0; i < THR_REGIONS; i++) {

@@ -17,7 +17,13 @@
 /* The volume reads the master straight across this many redirected sectors. */
 #define BRIDGE_SECTORS 128
 
-enum { UNREAD, IN_MASTER, IN_POOL, DONE };
+/* An item's state in a round of reads. */
+enum {
+	UNREAD,		/* to be looked up in the next round */
+	IN_MASTER,	/* read from there, and DONE if the next round agrees */
+	IN_POOL,	/* read from there, and DONE if its checksum is right */
+	DONE,
+};
 
 int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
 		     struct thr_source *source)

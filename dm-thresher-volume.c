@@ -4,6 +4,8 @@
  * object of its own, which only examines the disks until the table is resumed.
  * A reload then closes the old one and opens the new, so that adding devices,
  * growing and recovering from a failed pool are all just an activation.
+ *
+ * The list of volumes is here, and with it the shrinker of all their caches.
  */
 
 #include <linux/sched/mm.h>
@@ -343,6 +345,7 @@ static void pool_close(struct thr_volume *volume)
 		thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 
+	/* A failed pool takes acknowledged writes with it, and their writers must learn of that. */
 	if (pool->journal.owes_volume)
 		WRITE_ONCE(volume->lost_writes, true);
 	if (pool->journal.owes_flush) {

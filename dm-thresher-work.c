@@ -42,7 +42,7 @@ static void forget_setbacks(struct thr_work *work)
 	work->closings = 0;
 }
 
-/* Returns whether the job got anywhere. */
+/* Returns whether the job got anywhere. No @step is the cleaner, which locks for itself. */
 static bool run(struct thr_pool *pool, unsigned int jobs, enum thr_job job,
 		int (*step)(struct thr_pool *pool))
 {

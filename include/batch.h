@@ -39,10 +39,10 @@ struct thr_item {
 	bool lost;		/* a capture of what the master could not read */
 
 	/* For the functions below. */
-	unsigned int state;
+	unsigned int state;	/* thr_view_fetch()'s own */
 	struct thr_disk *disk;
 	u64 sector;		/* where @data starts on @disk */
-	unsigned int skip, sectors;
+	unsigned int skip, sectors;	/* the part of it that is queued */
 	struct thr_code code;	/* of a packed slot; @disk then has its base, or is NULL */
 };
 
@@ -63,7 +63,7 @@ struct thr_batch {
 
 	/* While it holds writes. */
 	struct list_head list;		/* in pool->writers, under pool->map_lock */
-	bool diverts;
+	bool diverts;			/* some item is THR_DIVERT */
 	unsigned int redirects;		/* that count against the limit */
 	u64 promised;			/* sectors */
 };

@@ -190,8 +190,8 @@ void thr_pool_reset_tables(struct thr_pool *pool);
 /* Settings, in the words of the "set" message. */
 int thr_setting_set(struct thr_pool *pool, const char *key, const char *text);
 const char *thr_setting_name(enum thr_setting setting);
-/* Needs pool->lock. */
 #define THR_SETTING_SIZE 24
+/* Into @text, of THR_SETTING_SIZE bytes. Needs pool->lock. */
 void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text);
 bool thr_setting_valid(u64 setting, u64 value);
 void thr_settings_default(struct thr_pool *pool);

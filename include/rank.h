@@ -14,8 +14,8 @@ struct thr_snapshot {
 	unsigned int flags;
 	s64 time;
 	u64 sectors;
-	u64 first_segment;
-	u64 overlay;
+	u64 first_segment;		/* the serial of the next segment when it was taken */
+	u64 overlay;			/* or 0 */
 	u64 damaged_in;			/* the last scrub that found it damaged, or 0 */
 	char name[THR_NAME_SIZE];	/* empty if it has none */
 };

@@ -32,6 +32,7 @@ struct thr_row {
 	unsigned long count;
 	unsigned int nr_restores;
 
+	/* Under pool->lock. */
 	struct list_head log;
 	struct thr_restore restores[THR_MAX_RESTORES];	/* oldest first */
 	unsigned long promised;		/* redirects in batches in flight */

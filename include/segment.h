@@ -12,17 +12,17 @@
 
 struct thr_segment {
 	u64 id;
-	u64 start;
+	u64 start;			/* the address of its extent */
 	unsigned int blocks;
-	unsigned int slots;
+	unsigned int slots;		/* given out so far, dead ones too */
 	bool packed;
 	u64 base;			/* the snapshot that its diffs refer to, or 0 */
 	u64 bytes;			/* of the live slots, if it is packed */
 	u64 first_span;
 	u64 last_span;
-	u64 last_keeper;
-	struct thr_mask live;
-	struct thr_mask stored;
+	u64 last_keeper;		/* the highest among its entries */
+	struct thr_mask live;		/* the slots that are still needed */
+	struct thr_mask stored;		/* those that take space in the extent */
 };
 
 struct thr_region {

@@ -36,7 +36,7 @@ struct thr_changes {
 int thr_changes_step(struct thr_pool *pool, struct thr_changes *changes);
 /*
  * Calls @emit for each extent that changed between two snapshots, from @sector
- * on, until it returns false. It gives up with -EINTR if pool->interrupted()
+ * on, until it returns false. It gives up with -EINTR if thr_pool_interrupted()
  * says so.
  */
 int thr_changes(struct thr_pool *pool, const char *one, const char *other, u64 sector,

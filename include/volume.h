@@ -48,7 +48,7 @@ struct thr_io {
 	struct dm_target *ti;
 	const struct thr_shadow *shadow;	/* or NULL */
 	unsigned long deadline;		/* for space to appear; 0 until it is lacking */
-	bool last_try;
+	bool last_try;			/* its time is up: it fails if it lacks space again */
 	bool counted;			/* a write to the master, in volume->in_flight */
 };
 
@@ -64,7 +64,7 @@ enum thr_state { THR_STATE_OK, THR_STATE_FULL, THR_STATE_POOL_FAILED };
 enum thr_phase {
 	THR_RUNNING,
 	THR_SUSPENDING,		/* a message may still be doing I/O of its own */
-	THR_QUIESCING,
+	THR_QUIESCING,		/* a suspend without a flush requeues the writes that wait */
 	THR_SUSPENDED,
 };
 
@@ -116,8 +116,12 @@ struct thr_volume {
 	bool need_space, need_cleaner;
 	unsigned int gate;		/* while set, no write starts */
 	atomic_t in_flight;		/* batches, and writes to the master */
-	wait_queue_head_t quiet;
-	/* NULL after a write; then a flush on its way; then the volume, if that came through. */
+	wait_queue_head_t quiet;	/* for @in_flight to reach 0 */
+	/*
+	 * Spares the master needless flushes, without a lock. NULL: it may have been
+	 * written since its last one. A struct thr_io: that flush is on its way. The
+	 * volume itself: the flush succeeded, and no write has ended since it began.
+	 */
 	void *master_flushed;
 
 	unsigned long last_io;		/* these three are jiffies, and only hints */
@@ -183,7 +187,7 @@ void thr_volume_put(struct thr_volume *volume);
 int thr_volume_resume(struct thr_target *target);
 void thr_volume_suspend(struct thr_volume *volume);
 
-/* dm-thresher-read.c and dm-thresher-write.c; the first five do not sleep. */
+/* dm-thresher-read.c and dm-thresher-write.c; the first six do not sleep. */
 void thr_read_queue(struct thr_volume *volume, struct bio *bio);
 void thr_write_queue(struct thr_volume *volume, struct bio *bio);
 /* Counts a write as in flight, unless the gate is closed. */

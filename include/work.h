@@ -67,12 +67,12 @@ struct thr_work {
 	struct thr_scrub scrub;
 	struct thr_evacuation evacuation;
 	u64 horizon;			/* spans before it may be packed; 0 if unknown */
+
+	/* These need only pool->work_lock. */
 	u64 repack_from[THR_SPARSE_NOT];	/* those before could not be moved */
 	bool packing_stalled;		/* for space, or for a device */
 	unsigned int closings;		/* that counted as progress */
 	unsigned int broken;		/* the jobs that failed, until that is reported */
-
-	/* These need only pool->work_lock. */
 	struct thr_changes changes;
 	struct thr_batch batch;
 	struct thr_packing packing;
