@@ -4,20 +4,22 @@
 # profiles: capped
 
 paced() {
-	job random-1 --iodepth=4 --rate_iops=150 --runtime=$((2 * THRESHER_SECONDS))
+	job random-1 --iodepth=4 --rate_iops=150
 }
 
 # Every other one, which leaves segments part dead.
 delete_slowly() {
 	local id
 
-	for ((id = 2; id < 100; id += 2)); do
+	for ((id = 2; id <= 20 * THRESHER_SECONDS; id += 2)); do
 		tell delete $id
 		sleep 0.1
 	done
 }
 
 beside_work() {
+	local deleter
+
 	create "$1"
 	snapshot 1
 	paced
@@ -30,12 +32,13 @@ beside_work() {
 	record "$1" 'taking snapshots' "$p99"
 
 	create "$1" $((16 * MIB))
-	history 100 4 256
-	snapshot 101
+	history $((20 * THRESHER_SECONDS)) 4 256
+	snapshot $((20 * THRESHER_SECONDS + 1))
 	settle
 	delete_slowly &
+	deleter=$!
 	paced
-	wait $!
+	wait $deleter
 	record "$1" 'deleting snapshots' "$p99"
 
 	whole_lazy_history "$1"

@@ -28,7 +28,7 @@ serve_snapshots() {
 }
 
 measure() {
-	local stack filled
+	local stack filled server
 
 	# One run has over 100,000 requests already.
 	((repeat == 1)) || return 0
@@ -44,9 +44,10 @@ measure() {
 		[[ ${filled-} && $stack != dm-thin ]] || replay plain
 		filled=1
 		serve_snapshots &
+		server=$!
 		replay snapshots
 		echo 0 >/run/ask
-		wait $!
+		wait $server
 		settle
 		[[ $stack == linear ]] || cost+=("pool_mib=$(used)/$MIB")
 		record replay "$stack" "$rate" "${cost[@]}"
