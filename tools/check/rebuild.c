@@ -48,14 +48,8 @@ static int start_afresh(struct thr_salvage *salvage)
 	struct salvaged *own;
 	int r;
 
-	thr_space_reset(pool);
+	thr_pool_reset_tables(pool);
 	thr_space_committed(pool);
-	memset(pool->regions, 0, sizeof(pool->regions));
-	pool->counters[THR_SNAPSHOTS] = 0;
-	pool->counters[THR_RUN_BLOCKS] = 0;
-	pool->counters[THR_RUN_ENTRIES] = 0;
-	pool->counters[THR_PACKED_SLOTS] = 0;
-	pool->counters[THR_PACKED_BYTES] = 0;
 	pool->counters[THR_SCRUB_ENDED] = pool->counters[THR_SCRUB_BEGUN];
 
 	segments_for_each(own, salvage)
