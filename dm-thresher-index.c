@@ -70,21 +70,39 @@ static struct thr_key window_key(unsigned int position)
 	return thr_key(THR_KEY_WINDOW, 0, position / THR_PART_ROWS, 0);
 }
 
+/* Does @chunk sort between the newest entry and its successor, as in a long write? */
+static bool follows_newest(const struct thr_window *window, u64 chunk)
+{
+	return window->count && window->log[window->count - 1].entry.chunk < chunk &&
+	       (!window->above || chunk < entry_of(window->above)->chunk);
+}
+
 static void window_insert(struct thr_window *window, const struct thr_entry *entry)
 {
-	struct thr_window_entry *added = &window->log[window->count++];
+	struct thr_window_entry *added = &window->log[window->count];
 	struct rb_node **link = &window->sorted.rb_node, *parent = NULL;
 	bool seen = false;
 
-	added->entry = *entry;
+	if (follows_newest(window, entry->chunk)) {
+		parent = &added[-1].node;
+		link = &parent->rb_right;
+	} else {
+		window->above = NULL;
+	}
 	while (*link) {
 		parent = *link;
 		seen |= entry_of(parent)->chunk == entry->chunk;
-		link = entry->chunk < entry_of(parent)->chunk ? &parent->rb_left :
-			&parent->rb_right;
+		if (entry->chunk < entry_of(parent)->chunk) {
+			window->above = parent;
+			link = &parent->rb_left;
+		} else {
+			link = &parent->rb_right;
+		}
 	}
+	added->entry = *entry;
 	rb_link_node(&added->node, parent, link);
 	rb_insert_color(&added->node, &window->sorted);
+	window->count++;
 	window->distinct += !seen;
 }
 

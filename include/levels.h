@@ -19,6 +19,7 @@ struct thr_window_entry {
 struct thr_window {
 	struct thr_window_entry *log;	/* in span order */
 	struct rb_root sorted;
+	struct rb_node *above;		/* the one after the newest, or NULL */
 	unsigned int count;
 	unsigned int distinct;
 	unsigned int saved;		/* the tree has this many */
