@@ -12,11 +12,11 @@
 #include "volume.h"
 
 /*
- * A bio's load is its size in sectors, but at least this. A further lane starts
- * only for a load that is worth a flush of its own.
+ * A further lane starts only for a load that is worth a flush of its own: a full
+ * batch, or 16 bios. A bio's load is its size in sectors, but at least BIO_LOAD.
  */
-#define BIO_LOAD	64U
-#define LANE_LOAD	1024U
+#define LANE_LOAD	THR_BATCH_SECTORS
+#define BIO_LOAD	(LANE_LOAD / 16)
 
 /* A discard is looked at chunk by chunk, this many at a time. */
 #define DISCARD_CHUNKS	16384U
