@@ -144,6 +144,21 @@ test_low_water_grows_the_pool_before_it_fills() {
 	drive shadow vol 1 1
 }
 
+test_a_hook_sees_nothing_of_the_last_volume() {
+	create 16M 24M
+	# shellcheck disable=SC2016 # for the hooks
+	local show='echo $THRESHER_VOLUME ${THRESHER_FREE_BYTES+free} ${THRESHER_TOTAL_BYTES+total}'
+
+	configure "low_water_hook = $show >>log"
+	thresher set vol low_water=99
+	thresher snapshot vol
+	drive write vol 2 0 $MIB
+	create_blank web 16M
+	printf '%s\n' 'daily = 1' "pre_hook = $show >>log" >"$ETC/web.conf"
+	thresher rotate
+	assert_eq "$(xargs <log)" "vol free total web"
+}
+
 test_periodic_scrub_finds_damage_and_it_is_dropped() {
 	export TZ=UTC
 	create

@@ -75,7 +75,7 @@ test_tiers_and_evacuation() {
 # kernels: 6.1
 
 test_full_tiers() {
-	run_model 120 "$(make_disk 2M)" "$(make_disk 8M) $(make_disk 8M) $(make_disk 8M)" \
+	run_model 120 "$(make_disk 6M)" "$(make_disk 8M) $(make_disk 8M) $(make_disk 8M)" \
 		-l -f evict
 }
 

@@ -33,8 +33,12 @@ query() {
 	pg psql --no-psqlrc --tuples-only --no-align --command "$1"
 }
 
-has_transactions() {
-	(($(query 'select count(*) from pgbench_history') >= $1))
+# In the server, since starting a client again and again would starve pgbench.
+await_transactions() {
+	query "set statement_timeout = '120s'; do \$\$ begin
+		while (select count(*) from pgbench_history) < $1 loop
+			perform pg_sleep(0.5);
+		end loop; end \$\$" >/dev/null
 }
 
 # Each transaction adds one amount to three balances and to the history.
@@ -79,7 +83,7 @@ test_every_snapshot_recovers_and_its_balances_add_up() {
 		dmsetup resume --nolockfs vol
 		# Or hardly anything but the log would reach the disk in so short a run.
 		query checkpoint >/dev/null
-		eventually has_transactions $((${committed[${id-0}]-0} + 100))
+		await_transactions $((${committed[${id-0}]-0} + 100))
 		count=$(query 'select count(*) from pgbench_history')
 		id=$(tell snapshot lazy)
 		committed[$id]=$count
