@@ -1,12 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
-# The jobs. The first four are not time_based, so no block is written twice.
+# The jobs. Unless one is time_based, it writes no block twice.
 
 declare -rA JOBS=(
 	[random-32]='--rw=randwrite --iodepth=32'
 	[random-1]='--rw=randwrite'
 	[random-fsync]='--rw=randwrite --fsync=1'
 	[sequential]='--rw=write --bs=1m --iodepth=4'
+	[random-large]='--rw=randwrite --bs=1m --iodepth=4'
 	[rewrite]='--rw=randwrite --iodepth=32 --size=16m --time_based'
 	[mixed]='--rw=randrw --iodepth=32'
 	[read-random]='--rw=randread --iodepth=32 --time_based'

@@ -111,6 +111,8 @@ thin_create() {
 	dmsetup create bench --table "0 $sectors thin /dev/mapper/pool 0"
 	((sectors > 512 * MIB)) || dd if=$MASTER of=$VOLUME bs=4M count=$((sectors * 512)) \
 		iflag=direct,count_bytes oflag=direct conv=fsync status=none
+	thin_fixed=0
+	thin_fixed=$(thin_used)
 }
 
 thin_snapshot() {
@@ -125,13 +127,13 @@ thin_open() {
 	dmsetup create "${SHADOW##*/}" --readonly --table "0 $sectors thin /dev/mapper/pool $1"
 }
 
-# Data and metadata, less what the volume itself has mapped.
+# Data and metadata, less what the volume has mapped and what the new pool took.
 thin_used() {
 	local pool volume
 
 	read -ra pool < <(dmsetup status pool)
 	read -ra volume < <(dmsetup status bench)
-	echo $((${pool[4]%/*} * 8 + ${pool[5]%/*} * 128 - volume[3]))
+	echo $((${pool[4]%/*} * 8 + ${pool[5]%/*} * 128 - volume[3] - thin_fixed))
 }
 
 tell() {
@@ -181,21 +183,21 @@ history() {
 
 # rotate SECONDS KEEP [WORD...]: takes snapshots in the background until stop_rotating.
 rotate() {
-	rm -f /run/stop
+	[[ -p /run/stop ]] || mkfifo /run/stop
 	{
 		for ((id = 1; ; id++)); do
-			sleep "$1" &
+			read -rt "$1" _ <&3 &
+			timer=$!
 			snapshot $id "${@:3}"
 			((id <= $2)) || delete $((id - $2))
-			wait $!
-			[[ ! -e /run/stop ]] || break
+			! wait $timer || break
 		done
-	} &
+	} 3<>/run/stop &
 	rotation=$!
 }
 
 stop_rotating() {
-	: >/run/stop
+	echo 1<>/run/stop
 	wait "$rotation"
 }
 

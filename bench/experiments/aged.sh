@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
-# A sequential read of the volume after a long random history, drained: 16 snapshots
-# of 64 MiB, with 1,000 random writes after each.
+# A sequential read of the volume after a long random history, drained: 8 snapshots
+# of 64 MiB, with 2,000 random writes after each.
 # profiles: capped
 
 measure() {
@@ -9,9 +9,9 @@ measure() {
 
 	for stack in $(stacks linear dm-thin auto); do
 		create "$stack" $((64 * MIB))
-		for ((id = 1; id <= 16; id++)); do
+		for ((id = 1; id <= 8; id++)); do
 			snapshot $id
-			prepare random-32 --number_ios=1000
+			prepare random-32 --number_ios=2000
 		done
 		settle
 		job read-sequential

@@ -1,15 +1,17 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
 # cow against row by chunk size: 4 KiB random writes, a 50/50 mix, and PostMark on
-# ext4 with 2,000 files and 4,000 transactions. Efficiency is what was written over
-# what it made the pool hold.
+# ext4 with 150 files and 300 transactions. That is mounted with "sync", or its files
+# would die in the page cache. Efficiency is what was written over what it made the
+# pool hold.
 # profiles: capped
 
 postmark_and_unmount() {
 	postmark >/dev/null <<-EOF
 		set location /mnt
-		set number 2000
-		set transactions 4000
+		set number 150
+		set transactions 300
+		set buffering false
 		set read 4096
 		set write 4096
 		set seed $((repeat + 42))
@@ -37,11 +39,11 @@ compare() {
 	# Apart from the rest, since it leaves zeroes in the master.
 	create "$1" $((128 * MIB)) "$2"
 	mkfs.ext4 -q -F -b 4096 -E nodiscard,lazy_itable_init=0 "$VOLUME"
-	mount "$VOLUME" /mnt
+	mount -o sync "$VOLUME" /mnt
 	snapshot 1
 	start=$(volume_written)
 	timed postmark_and_unmount
-	record postmark "$label" "rate=4000000000/$took" \
+	record postmark "$label" "rate=300000000/$took" \
 		"efficiency=$(($(volume_written) - start))/$(used)"
 }
 

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
 # The space for lazy snapshots of PostgreSQL under pgbench, taken every second.
+# One run, since nothing is timed.
 # profiles: uncapped
 # needs: database
 
@@ -9,6 +10,7 @@
 measure() {
 	local whole
 
+	((repeat == 1)) || return 0
 	create cow
 	tell set diff_window 1000
 	start_database

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
-# PostgreSQL on ext4 under pgbench, with a snapshot every 5 s of which 3 are kept.
+# PostgreSQL on ext4 under pgbench, with a snapshot every 5 s of which 2 are kept.
 # profiles: capped uncapped
 # needs: database
 
@@ -12,7 +12,7 @@ measure() {
 	for stack in $(stacks linear "${PEERS[@]}" cow auto); do
 		create "$stack"
 		start_database
-		rotate 5 3
+		rotate 5 2
 		capped run_pgbench $((6 * THRESHER_SECONDS))
 		stop_rotating
 		stop_database

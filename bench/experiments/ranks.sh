@@ -1,24 +1,32 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
-# Three ranks against one, at its worst: each capture is as likely to go to any of
-# the three regions.
+# Three ranks against one. Each third of the volume owes its captures to another
+# rank, which is the worst case for random writes.
 # profiles: capped
 
-measure() {
-	local stack ranks rank
+# compare STACK JOB...
+compare() {
+	local ranks rank name
 
-	for stack in $(stacks cow auto); do
-		for ranks in '1 1 1' '3 2 1'; do
-			create "$stack" $((384 * MIB))
-			read -ra rank <<<"$ranks"
-			snapshot 1 rank "${rank[0]}"
-			overwrite 128m
-			snapshot 2 rank "${rank[1]}"
-			prepare sequential --offset=128m --size=128m --runtime=0
-			snapshot 3 rank "${rank[2]}"
-			settle
-			job random-32 --runtime=$((2 * THRESHER_SECONDS))
-			record "$stack, random-32" "ranks $ranks" "$rate" "${cost[@]}"
+	for ranks in '1 1 1' '3 2 1'; do
+		read -ra rank <<<"$ranks"
+		for name in $(jobs "${@:2}"); do
+			create "$1" $((144 * MIB))
+			drive >/dev/null <<-EOF
+				message bench snapshot rank ${rank[0]}
+				write bench 1 0 $((48 * MIB))
+				message bench snapshot rank ${rank[1]}
+				write bench 2 $((48 * MIB)) $((48 * MIB))
+				message bench snapshot rank ${rank[2]}
+				message bench settle
+			EOF
+			job "$name"
+			record "$1, $name" "ranks $ranks" "$rate" "${cost[@]}"
 		done
 	done
+}
+
+measure() {
+	[[ -z $(stacks cow) ]] || compare cow random-32 random-1 random-large
+	[[ -z $(stacks auto) ]] || compare auto random-32
 }

@@ -8,14 +8,16 @@ take_twenty() {
 }
 
 measure() {
-	local counts=(8 10 1000) count id
+	local peers=(1 8) counts=(1 8 10 1000 10000) count id
+
+	[[ $PROFILE == capped ]] || { peers=(1); counts=(1 1000); }
 
 	create linear
 	job random-32
 	record random-32 linear "$rate"
 
 	if [[ $(stacks dm-snapshot) ]]; then
-		for count in 1 8; do
+		for count in "${peers[@]}"; do
 			create dm-snapshot
 			for ((id = 1; id <= count; id++)); do
 				snapshot $id
@@ -26,8 +28,7 @@ measure() {
 		done
 	fi
 
-	[[ $PROFILE != capped ]] || counts+=(10000)
-	for count in 1 "${counts[@]}"; do
+	for count in "${counts[@]}"; do
 		create cow
 		history $((count - 1)) 1 8
 		snapshot "$count"

@@ -1,11 +1,13 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
 # Pool space for 8 snapshots of 512 MiB, with 8 MiB written after each.
+# One run, since nothing is timed.
 # profiles: uncapped
 
 measure() {
 	local name stack id
 
+	((repeat == 1)) || return 0
 	for name in $(jobs random-32 sequential); do
 		for stack in $(stacks "${PEERS[@]}" cow); do
 			create "$stack"
