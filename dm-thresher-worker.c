@@ -87,7 +87,9 @@ static unsigned long clean_for_writes(struct thr_volume *volume)
 
 	if (thr_work_step(volume->pool, THR_JOB_CLEAN) < 0) {
 		spin_lock(&volume->lock);
-		swap(failed, volume->starved);
+		/* Writes that have come to wait for space meanwhile are not to fail with them. */
+		if (!volume->need_space)
+			swap(failed, volume->starved);
 		spin_unlock(&volume->lock);
 	}
 	while ((bio = bio_list_pop(&failed)))
