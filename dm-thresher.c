@@ -204,9 +204,11 @@ static bool is_direct(struct thr_target *target, struct bio *bio)
 {
 	struct thr_pool *pool = target->pool;
 
+	/* Lanes take any empty bio for a flush. */
 	if (!bio_sectors(bio))
-		return !READ_ONCE(pool->journal.owes_volume) &&
-		       !READ_ONCE(target->volume->lost_writes);
+		return !(bio->bi_opf & REQ_PREFLUSH) ||
+		       (!READ_ONCE(pool->journal.owes_volume) &&
+			!READ_ONCE(target->volume->lost_writes));
 	if (bio_op(bio) == REQ_OP_READ)
 		return thr_read_is_direct(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
 	return write_is_direct(target, bio);
