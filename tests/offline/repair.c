@@ -143,6 +143,29 @@ static bool is_redundant(const struct copy *copy, const struct target *target)
 	return thr_key_type(first) > THR_KEY_WINDOW && thr_key_type(last) < THR_KEY_PACKING;
 }
 
+/*
+ * An empty device without its descriptor could be anyone's disk, and is refused.
+ * Leaving it out must then cost nothing. Returns true if that has used up @copy.
+ */
+static bool left_out(struct trial *trial, struct copy *copy, const struct target *target)
+{
+	unsigned int index = thr_address_device(target->address);
+	struct thr_disks disks = copy_disks(copy);
+	struct thr_repair repair = {};
+	int r;
+
+	if (target->kind != THR_KIND_DESCRIPTOR)
+		return false;
+	r = thr_repair_plan(&repair, &disks);
+	thr_repair_free(&repair);
+	if (r != -EMEDIUMTYPE)
+		return false;
+	ramdisk_destroy(copy->pool[index]);
+	copy->pool[index] = copy->pool[--copy->count];
+	expect(finish(trial, copy, true));
+	return true;
+}
+
 static void try_each_block(struct trial *trial)
 {
 	const struct target *target;
@@ -157,7 +180,7 @@ static void try_each_block(struct trial *trial)
 		redundant = is_redundant(&copy, target);
 		wipe_blocks(&copy, target->address, 1);
 		expect(check_copy(&copy, NULL));
-		if (!finish(trial, &copy, false))
+		if (!left_out(trial, &copy, target) && !finish(trial, &copy, false))
 			expect(!redundant);
 	}
 }
@@ -214,6 +237,8 @@ static void try_bad_sectors(struct trial *trial)
 		bad.disk->hook = sector_fails;
 		bad.disk->context = &bad;
 		expect(check_copy(&copy, NULL));
+		if (left_out(trial, &copy, target))
+			continue;
 		mend(trial, &copy, &repair);
 		expect(!check_copy(&copy, &check) || (check.bad_chunks && !check.faults));
 		thr_repair_free(&repair);
@@ -299,12 +324,9 @@ static void try_lost_device(struct trial *trial)
 	finish(trial, &copy, true);
 }
 
-static void try_rotten_chunks(struct trial *trial)
+static void spoil_each_segment(struct trial *trial, struct copy *copy)
 {
-	struct copy copy = begin(trial, "spoiling chunks", 0);
-	struct thr_disks disks = copy_disks(&copy);
-	struct thr_check check = { .thorough = true };
-	struct thr_repair repair = {};
+	struct thr_disks disks = copy_disks(copy);
 	struct thr_offline offline;
 	struct thr_segment segment;
 	struct thr_key key = {};
@@ -313,11 +335,25 @@ static void try_rotten_chunks(struct trial *trial)
 	mutex_lock(&offline.pool->lock);
 	while (!thr_segment_tour(offline.pool, &key, &segment))
 		if (segment.blocks)
-			wipe_blocks(&copy, segment.start + pick(trial, segment.blocks), 1);
+			wipe_blocks(copy, segment.start + pick(trial, segment.blocks), 1);
 	mutex_unlock(&offline.pool->lock);
 	thr_offline_close(&offline);
+}
 
-	expect_ok(check_copy(&copy, NULL));
+static void try_rotten_chunks(struct trial *trial)
+{
+	struct copy copy = begin(trial, "spoiling chunks", 0);
+	struct thr_check check = { .thorough = true };
+	struct thr_repair repair = {};
+	unsigned int rounds = 0;
+
+	/* A round may hit only dead slots, and then every view must still be right. */
+	do {
+		expect(judge(trial->specimen, &copy, NULL));
+		expect(rounds++ < 50);
+		spoil_each_segment(trial, &copy);
+		expect_ok(check_copy(&copy, NULL));
+	} while (!check_copy(&copy, &check));
 	expect_equal(check_copy(&copy, &check), -EILSEQ);
 	expect(check.bad_chunks && !check.faults);
 	mend(trial, &copy, &repair);

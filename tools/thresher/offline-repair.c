@@ -126,6 +126,9 @@ int offline_plan(struct thr_repair *repair, const struct args *args, const struc
 	case -ENODEV:
 		return advise(STATUS_MISSING,
 			      "Name all of the pool's devices. If the rest is gone for good, add --forget-missing.");
+	case -EMEDIUMTYPE:
+		return advise(status_of_errno(-r),
+			      "Leave that disk out. If it is a device of the pool that held nothing, add --forget-missing.");
 	case -ENXIO:
 		return advise(STATUS_USAGE, "Name the master with --master.");
 	case -EDOM:
