@@ -4,6 +4,8 @@
 
 . tests/guest/fixture.sh
 
+# kernels: 6.1 6.12
+
 test_one_copy_serves_all_snapshots() {
 	local id
 
@@ -17,8 +19,6 @@ test_one_copy_serves_all_snapshots() {
 	done <ids | drive
 	drive check vol 2
 }
-
-# kernels: 6.1 6.12
 
 test_only_a_first_write_touches_the_pool() {
 	set_up

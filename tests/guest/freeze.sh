@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # "snapshot freeze", under a mounted file system.
-# guest: --cpus 2
+# guest: --cpus 2 --disk size=2M
 
 . tests/guest/fixture.sh
 

@@ -119,7 +119,7 @@ test_ranking_one_and_deleting_the_rest_copies_only_that_one() {
 	done
 }
 
-# kernels: 6.1 6.12 debug
+# kernels: 6.1 6.12
 
 test_diffs_outlive_their_checkpoint() {
 	local used

@@ -89,6 +89,8 @@ assert_views() {
 	md5sum --check --quiet --strict sums
 }
 
+# kernels: 6.1 6.12
+
 test_the_module_opens_repaired_pools() {
 	local root
 
@@ -107,8 +109,6 @@ test_the_module_opens_repaired_pools() {
 	thresher repair --yes "$pool" --master "$master" --chunk-size 4k
 	check_repaired
 }
-
-# kernels: 6.1 6.12
 
 test_the_module_reads_the_fixtures() {
 	local name

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash
 # tests/race: I/O, shadows and every message, with the ground moving under them.
-# guest: --cpus 2
+# guest: --cpus 2 --disk size=2M
 
 . tests/guest/fixture.sh
 

@@ -11,6 +11,8 @@ set_up_paused() {
 	id=$(tell snapshot)
 }
 
+# kernels: 6.1 6.12
+
 test_a_redirected_write_leaves_the_master_alone_until_drained() {
 	local mode
 

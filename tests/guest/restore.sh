@@ -4,6 +4,8 @@
 
 . tests/guest/fixture.sh
 
+# kernels: 6.1 6.12
+
 test_restore_and_its_undo_in_every_mode() {
 	local mode old newer undo
 

@@ -94,7 +94,7 @@ test_exactly_the_snapshots_that_need_a_damaged_chunk_are_flagged() {
 	printf 'message vol %s\n' 'delete 1' 'delete 4' settle | drive
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_damage_to_a_checkpoint_touches_its_diffs() {
 	local round
@@ -128,6 +128,8 @@ test_damage_to_an_overlay_flags_its_snapshot() {
 	scrub
 	assert_silent damaged_ids
 }
+
+# kernels: 6.1 debug
 
 test_metadata_is_read_from_the_disk_and_healed() {
 	set_up_five

@@ -127,14 +127,14 @@ test_xfs_replays_its_log() {
 	assert_fails "recovery required" sh -c 'mount -o ro,nouuid /dev/mapper/plain old || ! dmesg'
 }
 
-# kernels: 6.1 6.12 debug
-
 test_a_volume_with_a_shadow_cannot_be_removed() {
 	set_up
 	open_shadow shadow vol "$(tell snapshot)"
 	assert_fails busy dmsetup remove vol
 	drive check shadow 1
 }
+
+# kernels: 6.1 6.12 debug
 
 test_shadows_fail_after_a_forced_removal() {
 	local id

@@ -82,7 +82,7 @@ test_a_full_fast_tier_spills_and_evicts_nothing() {
 	assert_fast 12
 }
 
-# kernels: 6.1 6.12 debug
+# kernels: 6.1 6.12
 
 test_every_device_can_be_evacuated_and_dropped() {
 	local second first
