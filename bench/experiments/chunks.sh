@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
 # cow against row by chunk size: 4 KiB random writes, a 50/50 mix, and PostMark on
-# ext4 with 150 files and 300 transactions. That is mounted with "sync", or its files
+# ext4 with 50 files and 100 transactions. That is mounted with "sync", or its files
 # would die in the page cache. Efficiency is what was written over what it made the
 # pool hold.
 # profiles: capped
@@ -9,8 +9,8 @@
 postmark_and_unmount() {
 	postmark >/dev/null <<-EOF
 		set location /mnt
-		set number 150
-		set transactions 300
+		set number 50
+		set transactions 100
 		set buffering false
 		set read 4096
 		set write 4096
@@ -43,7 +43,7 @@ compare() {
 	snapshot 1
 	start=$(volume_written)
 	timed postmark_and_unmount
-	record postmark "$label" "rate=300000000/$took" \
+	record postmark "$label" "rate=100000000/$took" \
 		"efficiency=$(($(volume_written) - start))/$(used)"
 }
 
