@@ -26,12 +26,24 @@ start_database() {
 	run_pgbench 2
 }
 
-# run_pgbench SECONDS: leaves the word for record() in $rate.
+# Print the ticks that the processors were idle, and all ticks.
+ticks() {
+	awk '{ print $5 + $6, $2 + $3 + $4 + $5 + $6 + $7 + $8; exit }' /proc/stat
+}
+
+# run_pgbench SECONDS: leaves the words for record() in $rate and $cost.
+# shellcheck disable=SC2034 # for the experiments
 run_pgbench() {
-	[[ $(pg /mnt/db pgbench --no-vacuum --client 4 --protocol prepared --time "$1") =~ \
-		tps\ =\ ([0-9.]+) ]]
-	# shellcheck disable=SC2034 # for the experiments
-	rate=rate=${BASH_REMATCH[1]}
+	local report start end
+
+	read -ra start <<<"$(counters) $(ticks)"
+	report=$(pg /mnt/db pgbench --no-vacuum --client 4 --protocol prepared --time "$1")
+	read -ra end <<<"$(counters) $(ticks)"
+	[[ $report =~ processed:\ ([0-9]+).*tps\ =\ ([0-9.]+) ]]
+	rate=rate=${BASH_REMATCH[2]}
+	cost=("kib_each=$((end[0] - start[0]))/${BASH_REMATCH[1]}"
+		"flushes_each=$((end[1] - start[1]))/${BASH_REMATCH[1]}"
+		"idle_percent=$((100 * (end[2] - start[2])))/$((end[3] - start[3]))")
 }
 
 stop_database() {

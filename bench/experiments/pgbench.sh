@@ -16,6 +16,6 @@ measure() {
 		capped run_pgbench $((6 * THRESHER_SECONDS))
 		stop_rotating
 		stop_database
-		record 'transactions a second' "$stack" "$rate"
+		record 'transactions a second' "$stack" "$rate" "${cost[@]}"
 	done
 }
