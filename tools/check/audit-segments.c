@@ -261,7 +261,7 @@ void audit_unreferenced(struct audit *audit)
 
 static bool is_out_of_reach(struct thr_pool *pool, const struct thr_segment *segment)
 {
-	return !pool->space.devices[thr_address_device(segment->start)].disk;
+	return !thr_device_at(pool, segment->start)->disk;
 }
 
 static void read_segment(struct audit *audit, const struct thr_segment *segment)

@@ -107,7 +107,7 @@ static void search_unit(struct rescue *rescue, u64 address)
 	struct thr_pool *pool = rescue->pool;
 	unsigned int sectors = pool->space.unit << THR_BLOCK_SHIFT, done;
 	struct place place = {
-		pool->space.devices[thr_address_device(address)].disk, thr_address_sector(address),
+		thr_device_at(pool, address)->disk, thr_address_sector(address),
 		thr_chunk_sectors(pool),
 	};
 

@@ -86,7 +86,7 @@ const char *thr_walk_read(struct thr_walk *walk, struct thr_pointer pointer, enu
 
 	if (!thr_space_is_fast(pool, pointer.address, 1))
 		return "not on a fast device of the pool";
-	disk = pool->space.devices[thr_address_device(pointer.address)].disk;
+	disk = thr_device_at(pool, pointer.address)->disk;
 	if (thr_disk_io(THR_READ, disk, thr_address_sector(pointer.address), THR_BLOCK_SECTORS,
 			block))
 		return "cannot be read";
