@@ -30,7 +30,9 @@ assert_cold() {
 	assert_ge "$(cost read "$cold" drive shadow vol "$1" "$1")" $((2 * MIB)) "read cold"
 }
 
+# Moving a segment reads the cold device too, so none may be on its way.
 assert_fast() {
+	tell settle
 	assert_eq "$(cost read "$cold" drive shadow vol "$1" "$1")" 0 "read cold"
 }
 
