@@ -15,9 +15,11 @@ declare -rA JOBS=(
 	[read-whole]='--rw=read --bs=1m --iodepth=4 --runtime=0'
 )
 
-# Print the KiB moved and the flushes so far, of both disks together.
+# Print the KiB moved, the flushes and the requests so far, of both disks together.
+# The kernel counts a flush as a write too.
 counters() {
-	awk '{ kib += ($3 + $7) / 2; flushes += $16 } END { printf "%.0f %.0f\n", kib, flushes }' \
+	awk '{ kib += ($3 + $7) / 2; flushes += $16; requests += $1 + $5 }
+		END { printf "%.0f %.0f %.0f\n", kib, flushes, requests }' \
 		"/sys/block/${MASTER##*/}/stat" "/sys/block/${POOL##*/}/stat"
 }
 
@@ -33,12 +35,12 @@ moved_since() {
 # $cost and $p99, what was written in $written, and the counter before in $before.
 # shellcheck disable=SC2034 # for the experiments
 run_fio() {
-	local flushes after flushed kib milliseconds writes latency
+	local flushes requests after flushed requested kib milliseconds writes latency
 
-	read -r before flushes < <(counters)
+	read -r before flushes requests < <(counters)
 	fio --output-format=terse --eta=never --output=/run/fio --thread --direct=1 \
 		--ioengine=libaio --percentile_list=99 --randseed=$RANDOM "$@"
-	read -r after flushed < <(counters)
+	read -r after flushed requested < <(counters)
 	read -r kib written milliseconds writes latency < <(awk -F ';' '$1 == 3 {
 			if ($5) exit 1
 			kib += $6 + $47; written += $47; time += $9 > $50 ? $9 : $50
@@ -48,7 +50,8 @@ run_fio() {
 	rate=rate=$((kib * 1000))/$((milliseconds * 1024))
 	p99=p99_ms=$latency/1000
 	cost=("bytes_per_byte=$((after - before))/$kib")
-	((writes == 0)) || cost+=("flushes_per_write=$((flushed - flushes))/$writes")
+	((writes == 0)) || cost+=("flushes_per_write=$((flushed - flushes))/$writes"
+		"requests_per_write=$((requested - requests))/$writes")
 }
 
 # prepare JOB [FIO_OPTION...]: on the volume, unless an option names another file.

@@ -26,12 +26,14 @@ start_database() {
 	run_pgbench 2
 }
 
-# Print the ticks that the processors were idle, and all ticks.
+# Print the ticks that the processors were idle, those in user space, and all.
 ticks() {
-	awk '{ print $5 + $6, $2 + $3 + $4 + $5 + $6 + $7 + $8; exit }' /proc/stat
+	awk '{ print $5 + $6, $2 + $3, $2 + $3 + $4 + $5 + $6 + $7 + $8; exit }' /proc/stat
 }
 
-# run_pgbench SECONDS: leaves the words for record() in $rate and $cost.
+# run_pgbench SECONDS: leaves the words for record() in $rate and $cost. A transaction
+# is the same work in user space on every stack. So user_percent follows the rate,
+# but unlike the rate it does not move with the host's speed.
 # shellcheck disable=SC2034 # for the experiments
 run_pgbench() {
 	local report start end
@@ -43,7 +45,9 @@ run_pgbench() {
 	rate=rate=${BASH_REMATCH[2]}
 	cost=("kib_each=$((end[0] - start[0]))/${BASH_REMATCH[1]}"
 		"flushes_each=$((end[1] - start[1]))/${BASH_REMATCH[1]}"
-		"idle_percent=$((100 * (end[2] - start[2])))/$((end[3] - start[3]))")
+		"requests_each=$((end[2] - start[2]))/${BASH_REMATCH[1]}"
+		"idle_percent=$((100 * (end[3] - start[3])))/$((end[5] - start[5]))"
+		"user_percent=$((100 * (end[4] - start[4])))/$((end[5] - start[5]))")
 }
 
 stop_database() {

@@ -4,14 +4,14 @@
 # profiles: capped
 
 paced() {
-	job random-1 --iodepth=4 --rate_iops=150
+	job random-1 --iodepth=4 --rate_iops=150 --runtime=$((2 * THRESHER_SECONDS))
 }
 
 # Every other one, which leaves segments part dead.
 delete_slowly() {
 	local id
 
-	for ((id = 2; id <= 20 * THRESHER_SECONDS; id += 2)); do
+	for ((id = 2; id <= 40 * THRESHER_SECONDS; id += 2)); do
 		tell delete $id
 		sleep 0.1
 	done
@@ -32,8 +32,8 @@ beside_work() {
 	record "$1" 'taking snapshots' "$p99"
 
 	create "$1" $((16 * MIB))
-	history $((20 * THRESHER_SECONDS)) 4 256
-	snapshot $((20 * THRESHER_SECONDS + 1))
+	history $((40 * THRESHER_SECONDS)) 4 256
+	snapshot $((40 * THRESHER_SECONDS + 1))
 	settle
 	delete_slowly &
 	deleter=$!

@@ -9,7 +9,8 @@
 measure() {
 	local stack
 
-	for stack in $(stacks linear "${PEERS[@]}" cow auto); do
+	# The closest pair runs back to back.
+	for stack in $(stacks linear auto cow "${PEERS[@]}"); do
 		create "$stack"
 		start_database
 		rotate 5 2
