@@ -39,7 +39,7 @@ run_suites() {
 
 	mkdir -p "$1"
 	for name in "${suites[@]}"; do
-		((${#logs[@]} < ${JOBS:-$(nproc)})) || wait -n
+		((${#logs[@]} < ${JOBS:-$(nproc) + 1})) || wait -n
 		logs+=("$1/$name.log")
 		# A background job ignores the terminal's interrupt unless it asks for it.
 		(trap - INT; run_suite "$name" "${logs[-1]}") &
