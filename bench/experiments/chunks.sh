@@ -2,8 +2,8 @@
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
 # cow against row by chunk size: 4 KiB random writes, a 50/50 mix, and PostMark on
 # ext4 with 50 files and 100 transactions. That is mounted with "sync", or its files
-# would die in the page cache. Efficiency is what was written over what it made the
-# pool hold.
+# would die in the page cache. Efficiency is what was written over the live data in
+# the pool; what the pool uses also has metadata, unfilled segments and old redirects.
 # profiles: capped
 
 postmark_and_unmount() {
@@ -25,6 +25,11 @@ volume_written() {
 	awk '{ print $7 }' "/sys/dev/block/$(stat -L -c %Hr:%Lr "$VOLUME")/stat"
 }
 
+# weigh SECTORS_WRITTEN: leaves the words for record() in $space.
+weigh() {
+	space=("efficiency=$1/$(status live_sectors)" "pool_mib=$(used)/$MIB")
+}
+
 # compare STACK CHUNK_SECTORS
 compare() {
 	local label="$1, $(($2 * 512)) bytes" name start
@@ -33,7 +38,8 @@ compare() {
 		create "$1" $((256 * MIB)) "$2"
 		snapshot 1
 		job "$name" --offset=128m --runtime=$(((THRESHER_SECONDS + 1) / 2))
-		record "$name" "$label" "$rate" "efficiency=$((written * 2))/$(used)"
+		weigh $((written * 2))
+		record "$name" "$label" "$rate" "${space[@]}"
 	done
 
 	# Apart from the rest, since it leaves zeroes in the master.
@@ -43,8 +49,8 @@ compare() {
 	snapshot 1
 	start=$(volume_written)
 	timed postmark_and_unmount
-	record postmark "$label" "rate=100000000/$took" \
-		"efficiency=$(($(volume_written) - start))/$(used)"
+	weigh $(($(volume_written) - start))
+	record postmark "$label" "rate=100000000/$took" "${space[@]}"
 }
 
 measure() {
