@@ -54,8 +54,8 @@ run_fio() {
 		"requests_per_write=$((requested - requests))/$writes")
 }
 
-# prepare JOB [FIO_OPTION...]: on the volume, unless an option names another file.
-prepare() {
+# run_job JOB [FIO_OPTION...]: on the volume, unless an option names another file.
+run_job() {
 	local options
 
 	read -ra options <<<"${JOBS[$1]}"
@@ -65,10 +65,10 @@ prepare() {
 
 # job JOB [FIO_OPTION...]: the same, under the profile's cap.
 job() {
-	capped prepare "$@"
+	capped run_job "$@"
 }
 
 # overwrite SIZE: the start of the volume.
 overwrite() {
-	prepare sequential --size="$1" --runtime=0 --refill_buffers
+	run_job sequential --size="$1" --runtime=0 --refill_buffers
 }

@@ -168,8 +168,8 @@ thresher_used() {
 	status used_sectors
 }
 
-# history SNAPSHOTS WRITES SECTORS: for dm-thresher, with random writes after each.
-history() {
+# make_history SNAPSHOTS WRITES SECTORS: for dm-thresher, with random writes after each.
+make_history() {
 	awk -v snapshots="$1" -v writes="$2" -v size="$3" -v places=$((sectors / $3)) \
 		-v seed=$RANDOM 'BEGIN {
 			srand(seed)

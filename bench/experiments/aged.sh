@@ -7,11 +7,11 @@
 measure() {
 	local stack id
 
-	for stack in $(stacks linear dm-thin auto); do
+	for stack in $(chosen_stacks linear dm-thin auto); do
 		create "$stack" $((64 * MIB))
 		for ((id = 1; id <= 8; id++)); do
 			snapshot $id
-			prepare random-32 --number_ios=2000
+			run_job random-32 --number_ios=2000
 		done
 		settle
 		job read-sequential

@@ -34,7 +34,7 @@ weigh() {
 compare() {
 	local label="$1, $(($2 * 512)) bytes" name start
 
-	for name in $(jobs random-32 mixed); do
+	for name in $(chosen_jobs random-32 mixed); do
 		create "$1" $((256 * MIB)) "$2"
 		snapshot 1
 		job "$name" --offset=128m --runtime=$(((THRESHER_SECONDS + 1) / 2))
@@ -57,7 +57,7 @@ measure() {
 	local size stack
 
 	for size in 8 1 16 32 128; do
-		for stack in $(stacks cow row); do
+		for stack in $(chosen_stacks cow row); do
 			compare "$stack" $size
 		done
 	done

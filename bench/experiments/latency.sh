@@ -32,7 +32,7 @@ beside_work() {
 	record "$1" 'taking snapshots' "$p99"
 
 	create "$1" $((16 * MIB))
-	history $((40 * THRESHER_SECONDS)) 4 256
+	make_history $((40 * THRESHER_SECONDS)) 4 256
 	snapshot $((40 * THRESHER_SECONDS + 1))
 	settle
 	delete_slowly &
@@ -50,7 +50,7 @@ beside_work() {
 measure() {
 	local stack
 
-	for stack in $(stacks cow auto); do
+	for stack in $(chosen_stacks cow auto); do
 		beside_work "$stack"
 	done
 }

@@ -10,7 +10,7 @@ measure() {
 	local stack
 
 	# The closest pair runs back to back.
-	for stack in $(stacks linear auto cow "${PEERS[@]}"); do
+	for stack in $(chosen_stacks linear auto cow "${PEERS[@]}"); do
 		create "$stack"
 		start_database
 		rotate 5 2

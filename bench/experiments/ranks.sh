@@ -10,7 +10,7 @@ compare() {
 
 	for ranks in '1 1 1' '3 2 1'; do
 		read -ra rank <<<"$ranks"
-		for name in $(jobs "${@:2}"); do
+		for name in $(chosen_jobs "${@:2}"); do
 			create "$1" $((144 * MIB))
 			drive >/dev/null <<-EOF
 				message bench snapshot rank ${rank[0]}
@@ -27,6 +27,6 @@ compare() {
 }
 
 measure() {
-	[[ -z $(stacks cow) ]] || compare cow random-32 random-1 random-large
-	[[ -z $(stacks auto) ]] || compare auto random-32
+	[[ -z $(chosen_stacks cow) ]] || compare cow random-32 random-1 random-large
+	[[ -z $(chosen_stacks auto) ]] || compare auto random-32
 }

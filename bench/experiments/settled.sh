@@ -6,12 +6,12 @@
 measure() {
 	local name stack
 
-	for stack in $(stacks linear "${PEERS[@]}" cow auto); do
+	for stack in $(chosen_stacks linear "${PEERS[@]}" cow auto); do
 		create "$stack"
 		snapshot 1
 		overwrite 16m
 		settle
-		for name in $(jobs read-random rewrite); do
+		for name in $(chosen_jobs read-random rewrite); do
 			job "$name"
 			record "$name" "$stack" "$rate"
 		done

@@ -14,14 +14,14 @@ measure() {
 	local -A id=([newest]=1000 [oldest]=1)
 
 	create cow $((128 * MIB))
-	history 1000 1 256
+	make_history 1000 1 256
 	table=$(dmsetup table bench)
 	for which in newest oldest; do
 		tests/harness/remove-devices
 		dmsetup create bench --table "$table"
 		timed open_and_read "${id[$which]}"
 		record 'open and read 4 KiB' $which "ms=$took/1000"
-		for name in $(jobs read-whole read-random); do
+		for name in $(chosen_jobs read-whole read-random); do
 			job "$name" --filename="$SHADOW"
 			record "$name" $which "$rate" "${cost[@]}"
 		done

@@ -7,7 +7,7 @@ measure() {
 	local count stack id
 
 	for count in 4 8; do
-		for stack in $(stacks "${PEERS[@]}" cow); do
+		for stack in $(chosen_stacks "${PEERS[@]}" cow); do
 			create "$stack" $((64 * MIB))
 			for ((id = 1; id <= count; id++)); do
 				snapshot $id

@@ -16,7 +16,7 @@ measure() {
 	job random-32
 	record random-32 linear "$rate"
 
-	if [[ $(stacks dm-snapshot) ]]; then
+	if [[ $(chosen_stacks dm-snapshot) ]]; then
 		for count in "${peers[@]}"; do
 			create dm-snapshot
 			for ((id = 1; id <= count; id++)); do
@@ -30,7 +30,7 @@ measure() {
 
 	for count in "${counts[@]}"; do
 		create cow
-		history $((count - 1)) 1 8
+		make_history $((count - 1)) 1 8
 		snapshot "$count"
 		job random-32
 		stopwatch take_twenty

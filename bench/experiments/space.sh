@@ -8,12 +8,12 @@ measure() {
 	local name stack id
 
 	((repeat == 1)) || return 0
-	for name in $(jobs random-32 sequential); do
-		for stack in $(stacks "${PEERS[@]}" cow); do
+	for name in $(chosen_jobs random-32 sequential); do
+		for stack in $(chosen_stacks "${PEERS[@]}" cow); do
 			create "$stack"
 			for ((id = 1; id <= 8; id++)); do
 				snapshot $id
-				prepare "$name" --io_size=8m --runtime=0 --offset=$((id * 8))m
+				run_job "$name" --io_size=8m --runtime=0 --offset=$((id * 8))m
 			done
 			settle
 			record "$name" "$stack" "mib=$(used)/$MIB"

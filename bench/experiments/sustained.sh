@@ -6,7 +6,7 @@
 measure() {
 	local stack
 
-	for stack in $(stacks "${MODES[@]}"); do
+	for stack in $(chosen_stacks "${MODES[@]}"); do
 		create "$stack"
 		tell set row_limit $((1 * MIB))
 		snapshot 1

@@ -37,7 +37,7 @@ measure() {
 	echo 'echo $1 >/run/ask; read _ </run/done' >/run/next-minute
 	cd /run || return
 
-	for stack in $(stacks linear dm-snapshot cow auto dm-thin); do
+	for stack in $(chosen_stacks linear dm-snapshot cow auto dm-thin); do
 		cd "$TOP" && create "$stack"
 		cd /run || return
 		# So that no first write finds zeroes, or a hole.

@@ -6,8 +6,8 @@
 measure() {
 	local name stack
 
-	for name in $(jobs random-32 random-1 random-fsync sequential); do
-		for stack in $(stacks linear "${PEERS[@]}" "${MODES[@]}"); do
+	for name in $(chosen_jobs random-32 random-1 random-fsync sequential); do
+		for stack in $(chosen_stacks linear "${PEERS[@]}" "${MODES[@]}"); do
 			create "$stack"
 			snapshot 1
 			job "$name"
