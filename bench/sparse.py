@@ -1,10 +1,11 @@
 # SPDX-License-Identifier: GPL-2.0-only
 """Take lazy snapshots, and after each change 64 bytes of every 4 KiB.
 
-Usage: sparse.py VOLUME ROUNDS same|moving sequential|random
+Usage: sparse.py VOLUME MIB ROUNDS same|moving sequential|random
 
-The 64 bytes are the same in each round, or somewhere else. The chunks are
-written in one sweep, or one by one in random order.
+That is done in the first MIB mebibytes. The 64 bytes are the same in each round,
+or somewhere else. The chunks are written in one sweep, or one by one in random
+order.
 """
 
 import mmap
@@ -17,9 +18,9 @@ CHUNK = 4096
 CHANGE = 64
 
 
-def main(volume: str, rounds: str, place: str, order: str) -> None:
+def main(volume: str, mib: str, rounds: str, place: str, order: str) -> None:
     disk = os.open(f"/dev/mapper/{volume}", os.O_RDWR | os.O_DIRECT)
-    data = memoryview(mmap.mmap(-1, os.lseek(disk, 0, os.SEEK_END)))
+    data = memoryview(mmap.mmap(-1, int(mib) << 20))
     os.preadv(disk, [data], 0)
     starts = list(range(0, len(data), CHUNK))
 

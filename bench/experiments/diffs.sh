@@ -4,18 +4,18 @@
 # read one, whole and packed.
 # profiles: capped
 
-# update SECTORS ROUNDS PLACE ORDER: see sparse.py.
+# update MIB ROUNDS PLACE ORDER: see sparse.py.
 update() {
-	create cow "$1"
+	create cow $(($1 * MIB))
 	tell set diff_window 1000
-	python3 bench/sparse.py bench "${@:2}"
+	python3 bench/sparse.py bench "$@"
 	settle
 }
 
 space() {
 	local whole window
 
-	update $((2 * MIB)) 100 "$1" sequential
+	update 2 100 "$1" sequential
 	whole=$(used)
 	for window in 4 0; do
 		tell set diff_window $window
@@ -24,7 +24,7 @@ space() {
 	done
 }
 
-# reading SECTORS ORDER
+# reading MIB ORDER
 reading() {
 	local form
 
@@ -42,6 +42,6 @@ reading() {
 measure() {
 	space same
 	space moving
-	reading $((128 * MIB)) sequential
-	reading $((16 * MIB)) random
+	reading 128 sequential
+	reading 16 random
 }
