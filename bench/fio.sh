@@ -31,25 +31,27 @@ moved_since() {
 	echo $((now - $1))
 }
 
-# run_fio ARG...: sums up its jobs, and leaves the words for record() in $rate,
-# $cost and $p99, what was written in $written, and the counter before in $before.
+# run_fio ARG...: sums up its jobs, and leaves the words for record() in $rate, $cost
+# and $latency. The KiB that it wrote are in $written, with those read in $asked, and
+# the counter before in $before.
 # shellcheck disable=SC2034 # for the experiments
 run_fio() {
-	local flushes requests after flushed requested kib milliseconds writes latency
+	local flushes requests after flushed requested milliseconds writes p99 longest
 
 	read -r before flushes requests < <(counters)
 	fio --output-format=terse --eta=never --output=/run/fio --thread --direct=1 \
-		--ioengine=libaio --percentile_list=99 --randseed=$RANDOM "$@"
+		--ioengine=libaio --lat_percentiles=1 --percentile_list=99 --randseed=$RANDOM "$@"
 	read -r after flushed requested < <(counters)
-	read -r kib written milliseconds writes latency < <(awk -F ';' '$1 == 3 {
-			if ($5) exit 1
+	read -r asked written milliseconds writes p99 longest < <(awk -F ';' '$1 == 3 {
 			kib += $6 + $47; written += $47; time += $9 > $50 ? $9 : $50
-			writes += $49 * $50 / 1000; sub(/.*=/, "", $59); latency = $59
-		} END { printf "%.0f %.0f %.0f %.0f %d\n", kib, written, time, writes, latency }' /run/fio)
+			writes += $49 * $50 / 1000; sub(/.*=/, "", $59); p99 = $59; longest = $80
+		} END {
+			printf "%.0f %.0f %.0f %.0f %d %d\n", kib, written, time, writes, p99, longest
+		}' /run/fio)
 
-	rate=rate=$((kib * 1000))/$((milliseconds * 1024))
-	p99=p99_ms=$latency/1000
-	cost=("bytes_per_byte=$((after - before))/$kib")
+	rate=rate=$((asked * 1000))/$((milliseconds * 1024))
+	latency=("p99_ms=$p99/1000" "longest_ms=$longest/1000")
+	cost=("bytes_per_byte=$((after - before))/$asked")
 	((writes == 0)) || cost+=("flushes_per_write=$((flushed - flushes))/$writes"
 		"requests_per_write=$((requested - requests))/$writes")
 }

@@ -31,9 +31,10 @@ ticks() {
 	awk '{ print $5 + $6, $2 + $3, $2 + $3 + $4 + $5 + $6 + $7 + $8; exit }' /proc/stat
 }
 
-# run_pgbench SECONDS: leaves the words for record() in $rate and $cost. A transaction
-# is the same work in user space on every stack. So user_percent follows the rate,
-# but unlike the rate it does not move with the host's speed.
+# run_pgbench SECONDS: leaves the words for record() in $rate and $cost, the count
+# in $transactions, and the counter before in $before. A transaction is the same work
+# in user space on every stack. So user_percent follows the rate, but unlike the rate
+# it does not move with the host's speed.
 # shellcheck disable=SC2034 # for the experiments
 run_pgbench() {
 	local report start end
@@ -42,10 +43,10 @@ run_pgbench() {
 	report=$(pg /mnt/db pgbench --no-vacuum --client 4 --protocol prepared --time "$1")
 	read -ra end <<<"$(counters) $(ticks)"
 	[[ $report =~ processed:\ ([0-9]+).*tps\ =\ ([0-9.]+) ]]
-	rate=rate=${BASH_REMATCH[2]}
-	cost=("kib_each=$((end[0] - start[0]))/${BASH_REMATCH[1]}"
-		"flushes_each=$((end[1] - start[1]))/${BASH_REMATCH[1]}"
-		"requests_each=$((end[2] - start[2]))/${BASH_REMATCH[1]}"
+	transactions=${BASH_REMATCH[1]} rate=rate=${BASH_REMATCH[2]} before=${start[0]}
+	cost=("kib_each=$((end[0] - start[0]))/$transactions"
+		"flushes_each=$((end[1] - start[1]))/$transactions"
+		"requests_each=$((end[2] - start[2]))/$transactions"
 		"idle_percent=$((100 * (end[3] - start[3])))/$((end[5] - start[5]))"
 		"user_percent=$((100 * (end[4] - start[4])))/$((end[5] - start[5]))")
 }

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2154 # bench/measure sets the variables
-# The 99th percentile of first writes at 150 a second beside other work.
+# The 99th percentile of first writes at 150 a second beside other work, and the
+# longest, since one stall delays too few writes to show in a percentile.
 # profiles: capped
 
 paced() {
@@ -23,13 +24,13 @@ beside_work() {
 	create "$1"
 	snapshot 1
 	paced
-	record "$1" 'nothing else' "$p99"
+	record "$1" 'nothing else' "${latency[@]}"
 
 	create "$1"
 	rotate 0.5 1000
 	paced
 	stop_rotating
-	record "$1" 'taking snapshots' "$p99"
+	record "$1" 'taking snapshots' "${latency[@]}"
 
 	create "$1" $((16 * MIB))
 	make_history $((40 * THRESHER_SECONDS)) 4 256
@@ -39,12 +40,12 @@ beside_work() {
 	deleter=$!
 	paced
 	wait $deleter
-	record "$1" 'deleting snapshots' "$p99"
+	record "$1" 'deleting snapshots' "${latency[@]}"
 
 	whole_lazy_history "$1"
 	tell set diff_window 0
 	paced
-	record "$1" packing "$p99"
+	record "$1" packing "${latency[@]}"
 }
 
 measure() {

@@ -17,6 +17,10 @@ measure() {
 		capped run_pgbench $((6 * THRESHER_SECONDS))
 		stop_rotating
 		stop_database
+		if [[ $stack == auto ]]; then
+			tell drain
+			cost+=("after_drain=$(moved_since "$before")/$transactions")
+		fi
 		record 'transactions a second' "$stack" "$rate" "${cost[@]}"
 	done
 }

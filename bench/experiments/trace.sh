@@ -49,7 +49,8 @@ measure() {
 		echo 0 >/run/ask
 		wait $server
 		settle
-		[[ $stack == linear ]] || cost+=("pool_mib=$(used)/$MIB")
+		[[ $stack != auto ]] || cost+=("after_drain=$(moved_since "$before")/$asked")
+		[[ $stack == linear || $stack == dm-snapshot ]] || cost+=("pool_mib=$(used)/$MIB")
 		record replay "$stack" "$rate" "${cost[@]}"
 	done
 	cd "$TOP" || return

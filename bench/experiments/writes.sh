@@ -11,7 +11,7 @@ measure() {
 			create "$stack"
 			snapshot 1
 			job "$name"
-			# The deferred cost does not depend on the cap, and is largest with little to merge.
+			# The capped run has the least to merge, so its deferred cost is the largest.
 			if [[ $PROFILE == capped && ($stack == row || $stack == auto) ]]; then
 				tell drain
 				cost+=("after_drain=$(moved_since "$before")/$written")
