@@ -32,11 +32,11 @@ moved_since() {
 }
 
 # run_fio ARG...: sums up its jobs, and leaves the words for record() in $rate, $cost
-# and $latency. The KiB that it wrote are in $written, with those read in $asked, and
-# the counter before in $before.
+# and $latency. The KiB that it wrote are in $written, with those read in $asked, its
+# time in $milliseconds, and the counter before in $before.
 # shellcheck disable=SC2034 # for the experiments
 run_fio() {
-	local flushes requests after flushed requested milliseconds writes p99 longest
+	local flushes requests after flushed requested writes p99 longest
 
 	read -r before flushes requests < <(counters)
 	fio --output-format=terse --eta=never --output=/run/fio --thread --direct=1 \

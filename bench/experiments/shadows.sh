@@ -4,24 +4,32 @@
 # written after each, straight after activation.
 # profiles: capped uncapped
 
+reactivate() {
+	local table
+
+	table=$(dmsetup table bench)
+	tests/harness/remove-devices
+	dmsetup create bench --table "$table"
+}
+
 open_and_read() {
 	open_shadow "$1"
 	dd if="$SHADOW" of=/dev/null bs=4k count=1 iflag=direct status=none
 }
 
 measure() {
-	local table which name
+	local which name
 	local -A id=([newest]=1000 [oldest]=1)
 
 	create cow $((128 * MIB))
 	make_history 1000 1 256
-	table=$(dmsetup table bench)
 	for which in newest oldest; do
-		tests/harness/remove-devices
-		dmsetup create bench --table "$table"
+		reactivate
 		timed open_and_read "${id[$which]}"
 		record 'open and read 4 KiB' $which "ms=$took/1000"
 		for name in $(chosen_jobs read-whole read-random); do
+			reactivate
+			open_shadow "${id[$which]}"
 			job "$name" --filename="$SHADOW"
 			record "$name" $which "$rate" "${cost[@]}"
 		done

@@ -8,7 +8,7 @@ take_twenty() {
 }
 
 measure() {
-	local peers=(1 8) counts=(1 8 10 1000 10000) count id
+	local peers=(1 8) counts=(1 8 10 1000 10000) stack count id
 
 	[[ $PROFILE == capped ]] || { peers=(1); counts=(1 1000); }
 
@@ -16,18 +16,18 @@ measure() {
 	job random-32
 	record random-32 linear "$rate"
 
-	if [[ $(chosen_stacks dm-snapshot) ]]; then
+	for stack in $(chosen_stacks "${PEERS[@]}"); do
 		for count in "${peers[@]}"; do
-			create dm-snapshot
+			create "$stack"
 			for ((id = 1; id <= count; id++)); do
 				snapshot $id
 			done
 			job random-32
-			settle
-			record random-32 "dm-snapshot, $count" "$rate" "${cost[@]}"
+			record random-32 "$stack, $count" "$rate" "${cost[@]}"
 		done
-	fi
+	done
 
+	[[ $(chosen_stacks cow) ]] || return 0
 	for count in "${counts[@]}"; do
 		create cow
 		make_history $((count - 1)) 1 8
