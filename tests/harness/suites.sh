@@ -7,7 +7,7 @@
 choose_suites() {
 	local name
 
-	[[ ${2-} != -* ]] || { usage; exit; }
+	[[ ${2-} != @(-h|--help) ]] || { usage; exit; }
 	suites=("${@:2}")
 	((${#suites[@]})) || read -ra suites <<<"$1"
 	for name in "${suites[@]}"; do
