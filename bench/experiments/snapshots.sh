@@ -8,16 +8,16 @@ take_twenty() {
 }
 
 measure() {
-	local peers=(1 8) counts=(1 8 10 1000 10000) stack count id
+	local few=(1 8) counts=(1 8 10 1000 10000) stack count id
 
-	[[ $PROFILE == capped ]] || { peers=(1); counts=(1 1000); }
+	[[ $PROFILE == capped ]] || { few=(1); counts=(1 1000); }
 
 	create linear
 	job random-32
 	record random-32 linear "$rate"
 
 	for stack in $(chosen_stacks "${PEERS[@]}"); do
-		for count in "${peers[@]}"; do
+		for count in "${few[@]}"; do
 			create "$stack"
 			for ((id = 1; id <= count; id++)); do
 				snapshot $id
