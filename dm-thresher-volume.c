@@ -31,6 +31,9 @@ static void volume_destroy(struct thr_volume *volume)
 		cancel_delayed_work_sync(&volume->worker);
 		destroy_workqueue(volume->wq);
 	}
+	/* A lane that has changed queues can still be leaving its last turn on the other. */
+	if (volume->local_wq)
+		destroy_workqueue(volume->local_wq);
 	for (i = 0; i < THR_WRITE_LANES; i++)
 		thr_batch_destroy(&volume->writers[i].batch);
 	for (i = 0; i < THR_READ_LANES; i++)
@@ -83,8 +86,12 @@ static struct thr_volume *volume_create(struct thr_target *target)
 		INIT_WORK(&volume->readers[i].work, thr_read_work);
 		r = lane_init(volume, &volume->readers[i], THR_READ_SECTORS);
 	}
-	/* No work waits for another to start, so one rescuer is enough. */
+	/* No work waits for another to start, so one rescuer for each is enough. */
 	if (!r)
+		volume->local_wq = alloc_workqueue("dm-thr-local/%s",
+						   WQ_MEM_RECLAIM | WQ_CPU_INTENSIVE, 0,
+						   volume->name);
+	if (volume->local_wq)
 		volume->wq = alloc_workqueue("dm-thresher/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 0,
 					     volume->name);
 	if (volume->wq)

@@ -65,6 +65,11 @@ static bool may_start(struct thr_volume *volume, const struct thr_lane *self)
 	return true;
 }
 
+/*
+ * After a lone capture, the submitter probably waits for each write. Its processor
+ * is then free, and staying there saves waking another one twice. Redirects stay
+ * away: a lane that preempts their submitter would never see more than one.
+ */
 static void start_lane(struct thr_volume *volume)
 {
 	struct thr_lane *lane;
@@ -72,7 +77,7 @@ static void start_lane(struct thr_volume *volume)
 	for (lane = volume->writers; lane < volume->writers + THR_WRITE_LANES; lane++) {
 		if (!lane->busy && may_start(volume, lane)) {
 			lane->busy = true;
-			queue_work(volume->wq, &lane->work);
+			queue_work(volume->lone ? volume->local_wq : volume->wq, &lane->work);
 			return;
 		}
 	}
@@ -450,6 +455,7 @@ static void run_turn(struct thr_lane *lane, struct bio_list *bios)
 	if (!turn.batch->count)
 		return;
 	spin_lock(&volume->lock);
+	volume->lone = turn.batch->count == 1 && !turn.batch->diverts;
 	thr_write_retry(volume, &volume->conflicted);
 	spin_unlock(&volume->lock);
 	thr_worker_nudge(volume);

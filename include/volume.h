@@ -90,6 +90,7 @@ struct thr_volume {
 	unsigned int chunk_shift;
 	unsigned int logical_block_size, physical_block_size;
 	struct workqueue_struct *wq;
+	struct workqueue_struct *local_wq;	/* for write lanes while @lone */
 	struct bio_set bios;
 	struct thr_lane writers[THR_WRITE_LANES];
 	struct thr_lane readers[THR_READ_LANES];
@@ -111,6 +112,7 @@ struct thr_volume {
 	struct bio_list reads;
 	struct bio_list writes;
 	unsigned int write_load;	/* of @writes, roughly */
+	bool lone;			/* the last batch was one capture */
 	struct bio_list conflicted;	/* until a batch ends */
 	struct bio_list starved;	/* until the worker has done something */
 	bool need_space, need_cleaner;
