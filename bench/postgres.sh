@@ -32,9 +32,8 @@ ticks() {
 }
 
 # run_pgbench SECONDS: leaves the words for record() in $rate and $cost, the count
-# in $transactions, and the counter before in $before. A transaction is the same work
-# in user space on every stack. So user_percent follows the rate, but unlike the rate
-# it does not move with the host's speed.
+# in $transactions, and the counter before in $before. user_percent is what a stack
+# leaves of the processors for PostgreSQL, and does not move with the host's speed.
 # shellcheck disable=SC2034 # for the experiments
 run_pgbench() {
 	local report start end
