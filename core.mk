@@ -14,8 +14,10 @@ thresher-core := \
 	dm-thresher-evacuate.c \
 	dm-thresher-index.c \
 	dm-thresher-journal.c \
+	dm-thresher-keep.c \
 	dm-thresher-lazy.c \
 	dm-thresher-levels.c \
+	dm-thresher-master.c \
 	dm-thresher-member.c \
 	dm-thresher-overlay.c \
 	dm-thresher-packed.c \
@@ -24,10 +26,12 @@ thresher-core := \
 	dm-thresher-reclaim.c \
 	dm-thresher-repack.c \
 	dm-thresher-replay.c \
+	dm-thresher-reseal.c \
 	dm-thresher-row.c \
 	dm-thresher-rows.c \
 	dm-thresher-run.c \
 	dm-thresher-scrub.c \
+	dm-thresher-seal.c \
 	dm-thresher-segment.c \
 	dm-thresher-setting.c \
 	dm-thresher-snapshot.c \
@@ -38,4 +42,5 @@ thresher-core := \
 	dm-thresher-unpack.c \
 	dm-thresher-usage.c \
 	dm-thresher-view.c \
+	dm-thresher-witness.c \
 	dm-thresher-work.c

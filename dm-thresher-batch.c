@@ -235,3 +235,20 @@ int thr_batch_transfer(struct thr_batch *batch, enum thr_direction direction)
 	}
 	return r;
 }
+
+int thr_batch_sum_master(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	int r;
+
+	thr_batch_assign(pool, batch);
+	for (item = batch->items; item < end; item++) {
+		item->to = thr_chunk_length(pool, item->entry.chunk);
+		thr_batch_queue_master(pool, batch, item);
+	}
+	r = thr_batch_transfer(batch, THR_READ);
+	for (item = batch->items; item < end; item++)
+		item->entry.csum = item->error ? THR_CSUM_LOST :
+						 thr_checksum(item->data, thr_chunk_size(pool));
+	return r;
+}

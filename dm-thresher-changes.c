@@ -2,6 +2,7 @@
 /*
  * What changed between two snapshots: the chunks with an entry or a redirect
  * between them, and those that a pending restore between them will rewrite.
+ * Across a changed master that was kept, nothing says which, so it is all.
  */
 
 #include "pool.h"
@@ -125,10 +126,12 @@ int thr_changes(struct thr_pool *pool, const char *one, const char *other, u64 s
 	struct extents out = { .emit = emit, .context = context, .start = sector, .end = sector };
 	struct thr_changes *changes;
 	struct thr_snapshot a, b;
+	u64 era;
 	int r;
 
 	mutex_lock(&pool->lock);
-	r = thr_snapshot_find(pool, one, &a) ?: thr_snapshot_find(pool, other, &b);
+	r = thr_snapshot_find(pool, one, &a) ?: thr_snapshot_find(pool, other, &b) ?:
+	    thr_seal_era(pool, min(a.id, b.id), &era);
 	mutex_unlock(&pool->lock);
 	if (r || a.id == b.id)
 		return r;
@@ -141,7 +144,7 @@ int thr_changes(struct thr_pool *pool, const char *one, const char *other, u64 s
 	changes->pending = true;
 	changes->next = thr_chunk_of(pool, sector);
 	out.limit = max(a.sectors, b.sectors);
-	r = walk(pool, changes, min(a.sectors, b.sectors), &out);
+	r = walk(pool, changes, era < changes->until ? 0 : min(a.sectors, b.sectors), &out);
 	kfree(changes);
 	return r;
 }

@@ -10,7 +10,7 @@
  */
 
 #include "cow.h"
-#include "pool.h"
+#include "master.h"
 #include "view.h"
 
 /* A redirect that is superseded in mid-batch can make one attempt fail. */
@@ -97,15 +97,6 @@ static int choose(struct thr_pool *pool, struct thr_batch *batch, struct thr_dis
 	return min(r, 0);
 }
 
-static bool master_answers(struct thr_pool *pool, void *block)
-{
-	struct thr_disk *master = pool->config.master;
-	unsigned int sectors = thr_disk_sector_size(master) >> THR_SECTOR_SHIFT;
-
-	return !thr_disk_io(THR_READ, master, 0, sectors, block) ||
-	       !thr_disk_io(THR_READ, master, pool->sectors - sectors, sectors, block);
-}
-
 /*
  * A bad sector of the master would hold up the log, and with it the volume, for
  * good. Once it matters, the snapshots lose the chunk that they cannot read anyway.
@@ -115,14 +106,14 @@ static void give_up_unreadable(struct thr_pool *pool, struct thr_batch *batch)
 	struct thr_item *item;
 
 	/* Only an error between two answers tells a bad sector from an outage. */
-	if (!master_answers(pool, batch->stage))
+	if (!thr_master_answers(pool, batch->stage))
 		return;
 	for (item = batch->items; item < batch->items + batch->count; item++) {
 		if (item->error)
 			thr_batch_queue_master(pool, batch, item);
 		item->error = 0;
 	}
-	if (!thr_batch_transfer(batch, THR_READ) || !master_answers(pool, batch->stage))
+	if (!thr_batch_transfer(batch, THR_READ) || !thr_master_answers(pool, batch->stage))
 		return;
 	mutex_lock(&pool->lock);
 	for (item = batch->items; item < batch->items + batch->count; item++) {
@@ -155,11 +146,18 @@ static int capture(struct thr_pool *pool, struct thr_batch *batch, bool last_att
 
 static int write_master(struct thr_pool *pool, struct thr_batch *batch)
 {
-	unsigned int i;
+	struct thr_item *item;
+	int r = 0;
 
-	for (i = 0; i < batch->count; i++)
-		thr_batch_queue_master(pool, batch, &batch->items[i]);
-	return thr_batch_transfer(batch, THR_WRITE) ?: thr_disk_flush(pool->config.master);
+	for (item = batch->items; !r && item < batch->items + batch->count; item++) {
+		u64 start = thr_chunks_to_sectors(pool, item->entry.chunk), end = start + item->to;
+
+		if (thr_witness_next(pool, start, end) < end)
+			r = thr_master_write(pool, start, item->to, item->data);
+		else
+			thr_batch_queue_master(pool, batch, item);
+	}
+	return r ?: thr_batch_transfer(batch, THR_WRITE) ?: thr_disk_flush(pool->config.master);
 }
 
 static int clean_batch(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
@@ -169,18 +167,21 @@ static int clean_batch(struct thr_pool *pool, struct thr_batch *batch, bool last
 
 	thr_pool_lock_all(pool);
 	r = thr_master_is_complete(pool) ? 0 : choose(pool, batch, &op);
+	if (!r && op.type)
+		pool->witnesses.cleaning = batch;
 	thr_pool_unlock_all(pool);
 	if (r || !op.type)
 		return r;
 
 	r = capture(pool, batch, last_attempt) ?: thr_view_fetch(pool, batch) ?:
 	    write_master(pool, batch);
-	if (r)
-		return r;
 
 	thr_pool_lock_all(pool);
-	r = thr_journal_perform(pool, &op);
-	pool->row.blocks_writes = false;
+	pool->witnesses.cleaning = NULL;
+	if (!r) {
+		r = thr_journal_perform(pool, &op);
+		pool->row.blocks_writes = false;
+	}
 	thr_pool_unlock_all(pool);
 	return r ?: 1;
 }

@@ -24,7 +24,8 @@ static void drop_map(struct thr_cmt_map *map)
 static int find_clock(struct thr_pool *pool, struct thr_cmt *cmt)
 {
 	u64 now = pool->counters[THR_LAST_SNAPSHOT];
-	int r = thr_snapshot_span_end(pool, min(thr_row_oldest(pool), now), &cmt->clock);
+	u64 span = pool->cmt.forced ?: min(thr_row_oldest(pool), now);
+	int r = thr_snapshot_span_end(pool, span, &cmt->clock);
 
 	cmt->clock--;
 	cmt->behind = cmt->clock < now || pool->row.nr_restores;

@@ -45,15 +45,17 @@ bool thr_write_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors
 
 	/* A redirect on its way would hide this write, should its chunk have ceased to owe. */
 	return thr_cmt_settled(pool, first, last) && !thr_redirect_within(pool, first, last) &&
-	       !is_claimed(pool, 0, first, last, true);
+	       !is_claimed(pool, 0, first, last, true) &&
+	       thr_witness_first(pool, sector, sector + sectors) == sector + sectors;
 }
 
 int thr_write_may_discard(struct thr_pool *pool, u64 chunk)
 {
+	u64 start = thr_chunks_to_sectors(pool, chunk), end = start + thr_chunk_sectors(pool);
 	int r;
 
 	if (pool->cmt.behind || thr_redirect_within(pool, chunk, chunk) ||
-	    is_claimed(pool, 0, chunk, chunk, false))
+	    is_claimed(pool, 0, chunk, chunk, false) || thr_witness_first(pool, start, end) < end)
 		return 0;
 	r = thr_cmt_owes(pool, chunk);
 	return r < 0 ? r : !r;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * From a damaged slot or index block to the snapshots that would meet it.
+ * From a damaged slot, index block or chunk of the master to the snapshots that would meet it.
  */
 
 #include "pool.h"
@@ -94,4 +94,38 @@ int thr_mark_readers(struct thr_pool *pool, const struct thr_entry *entry)
 	/* Snapshots of a volume with work pending also read redirects, and restores' sources. */
 	return (region <= THR_MAX_RANK ? mark_served(pool, entry) : 0) ?:
 	       mark_resolved(pool, entry, thr_row_oldest(pool), 0);
+}
+
+static int mark_if_broken(struct thr_pool *pool, struct thr_snapshot *snapshot,
+			  const struct thr_batch *batch)
+{
+	const struct thr_item *item;
+	int r = 0;
+
+	for (item = batch->items; r >= 0 && item < batch->items + batch->count; item++) {
+		if (snapshot->damaged_in == pool->counters[THR_SCRUB_BEGUN])
+			break;
+		r = item->lost ? thr_view_breaks_seal(pool, (struct thr_view){ snapshot->id },
+						      item->entry.chunk, item->entry.csum) : 0;
+		if (r > 0)
+			r = mark_if_inside(pool, snapshot, item->entry.chunk);
+	}
+	cond_resched();
+	return r;
+}
+
+int thr_mark_broken(struct thr_pool *pool, u64 first, u64 last, const struct thr_batch *batch)
+{
+	struct thr_snapshot snapshot;
+	int r;
+
+	/* Later ones may read what a restore's source does. */
+	if (pool->row.nr_restores)
+		last = THR_MAX_ID;
+	for (; !(r = thr_snapshot_next(pool, first, &snapshot)); first = snapshot.id + 1) {
+		r = snapshot.id > last ? -ENOENT : mark_if_broken(pool, &snapshot, batch);
+		if (r)
+			break;
+	}
+	return r == -ENOENT ? 0 : r;
 }

@@ -8,6 +8,7 @@
 #include <linux/sched/mm.h>
 
 #include "compat.h"
+#include "master.h"
 #include "view.h"
 #include "volume.h"
 
@@ -149,8 +150,9 @@ static int restore_claimed(struct message *message)
 	u64 undo;
 	int r;
 
+	r = message->argc > 1 ? 0 : thr_snapshot_verify(message->pool, message->argv[0]);
 	/* What was written to the device before belongs to the undo snapshot. */
-	r = sync_blockdev(own_bdev(message)) ?: thr_gate_close(message->volume);
+	r = r ?: sync_blockdev(own_bdev(message)) ?: thr_gate_close(message->volume);
 	if (r)
 		return r;
 	r = thr_snapshot_restore(message->pool, message->argv[0], &undo);
@@ -166,9 +168,12 @@ static int restore_claimed(struct message *message)
 
 static int do_restore(struct message *message)
 {
-	int r = begin_own_io(message, "restore");
 	void *handle;
+	int r;
 
+	if (message->argc > 1 && strcasecmp(message->argv[1], "unchecked"))
+		return thr_refuse(message->pool, -EINVAL, "usage: restore <snapshot> [unchecked]");
+	r = begin_own_io(message, "restore");
 	if (r)
 		return r;
 	handle = thr_bdev_open(message->volume->dev, message);
@@ -362,6 +367,48 @@ static int do_abandon(struct message *message)
 	return 0;
 }
 
+static int do_keep_master(struct message *message)
+{
+	int r = refuse_if_suspended(message, -EBUSY, "keep the master") ?:
+		thr_gate_close(message->volume);
+
+	if (r)
+		return r;
+	r = thr_keep_master(message->pool);
+	thr_gate_open(message->volume);
+	return r;
+}
+
+static int do_watch(struct message *message)
+{
+	u64 sectors[THR_GIVEN_WITNESSES];
+	unsigned int i;
+	int r = 0;
+
+	for (i = 0; !r && i < message->argc; i++)
+		r = parse_number(message, message->argv[i], "sector", &sectors[i]);
+	r = r ?: thr_gate_close(message->volume);
+	if (r)
+		return r;
+	r = thr_witnesses_watch(message->pool, sectors, message->argc);
+	thr_gate_open(message->volume);
+	return r;
+}
+
+static int do_watched(struct message *message)
+{
+	const struct thr_witnesses *all = &message->pool->witnesses;
+	unsigned int i;
+
+	mutex_lock(&message->pool->lock);
+	for (i = 0; i < all->count; i++)
+		if (all->list[i].origin == THR_ORIGIN_GIVEN)
+			reply(message, "%s%llu", message->sz ? " " : "",
+			      all->list[i].block << THR_BLOCK_SHIFT);
+	mutex_unlock(&message->pool->lock);
+	return 0;
+}
+
 enum command_kind {
 	QUERY,		/* changes nothing, and replies */
 	CHANGE,		/* has no reply */
@@ -383,13 +430,16 @@ static const struct command {
 	{ "list", " [<from id>]", 0, 1, QUERY, do_list },
 	{ "usage", " <snapshot>...", 1, UINT_MAX, QUERY, do_usage },
 	{ "changes", " <snapshot> <snapshot> [<from sector>]", 2, 3, QUERY, do_changes },
-	{ "restore", " <snapshot>", 1, 1, CREATE, do_restore },
+	{ "restore", " <snapshot> [unchecked]", 1, 2, CREATE, do_restore },
 	{ "reset", " <snapshot>", 1, 1, CHANGE, do_reset },
 	{ "drain", "", 0, 0, CHANGE, do_drain },
 	{ "settle", "", 0, 0, CHANGE, do_settle },
 	{ "scrub", "", 0, 0, CHANGE, do_scrub },
 	{ "evacuate", " <dev>", 1, 1, CHANGE, do_evacuate },
 	{ "abandon", "", 0, 0, CHANGE, do_abandon },
+	{ "keep_master", "", 0, 0, CHANGE, do_keep_master },
+	{ "watch", " [<sector>...], 38 at most", 0, THR_GIVEN_WITNESSES, CHANGE, do_watch },
+	{ "watched", "", 0, 0, QUERY, do_watched },
 	{ "set", " <key> <value>", 2, 2, CHANGE, do_set },
 };
 

@@ -6,6 +6,7 @@
  * that the checkpoint refers to is overwritten before the next one is durable.
  */
 
+#include "master.h"
 #include "super.h"
 
 /* Bounds the memory for changed zones, and the work of a checkpoint. */
@@ -65,47 +66,24 @@ int thr_pool_fail(struct thr_pool *pool, int error, const char *doing)
 	return error ? -EIO : 0;
 }
 
-/* Returns 1 if the pool's snapshots are to be dropped. */
-static int check_fingerprint(struct thr_pool *pool)
-{
-	const char *name = thr_disk_name(pool->config.master);
-	u64 fingerprint;
-	int r;
-
-	if (pool->config.forget)
-		return 1;
-	if (!pool->clean)
-		return 0;
-	r = thr_fingerprint(pool, &fingerprint);
-	/* A bad sector must not lock the snapshots away. It is then as after a crash. */
-	if (r == -ENODATA)
-		return thr_refuse(pool, 0, "going on without checking that %s is unchanged", name);
-	if (r || fingerprint == pool->fingerprint)
-		return r;
-
-	if (pool->regions[THR_REGION_REDIRECT].live || pool->row.nr_restores)
-		return thr_refuse(pool, -ESTALE,
-				  "%s is the wrong master or has changed, and redirects remain in the pool",
-				  name);
-	if (!pool->config.accept_changed_master)
-		return thr_refuse(pool, -ESTALE,
-				  "%s is the wrong master or has changed; accept_changed_master drops all snapshots",
-				  name);
-	return 1;
-}
-
 int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live)
 {
 	int r;
 
+	pool->reloading = live;
 	if (!live) {
 		r = thr_super_load(pool);
-		return r || !pool->generation ? r : min(check_fingerprint(pool), 0);
+		if (r || !pool->generation)
+			return r;
+		thr_pool_lock_all(pool);
+		r = thr_master_judge(pool);
+		thr_pool_unlock_all(pool);
+		return min(r, 0);
 	}
 
-	/* No checkpoint may rewrite the superblocks under this. */
+	/* No checkpoint may rewrite the superblocks under this, nor any write a witness. */
 	mutex_lock(&live->commit_lock);
-	r = thr_super_load(pool);
+	r = thr_super_load(pool) ?: thr_master_judge_live(pool, live);
 	mutex_unlock(&live->commit_lock);
 	return r;
 }
@@ -125,6 +103,8 @@ void thr_pool_reset_tables(struct thr_pool *pool)
 static void wipe(struct thr_pool *pool)
 {
 	thr_pool_reset_tables(pool);
+	thr_witnesses_disarm(pool);
+	thr_seals_reset(pool);
 	pool->row.nr_restores = 0;
 	pool->clean = false;
 }
@@ -139,7 +119,7 @@ static int load_tables(struct thr_pool *pool)
 	return r ?: thr_index_load(pool) ?: thr_row_load(pool);
 }
 
-static int recover(struct thr_pool *pool, bool drop_snapshots)
+static int recover(struct thr_pool *pool, enum thr_verdict verdict)
 {
 	unsigned int i;
 
@@ -151,7 +131,10 @@ static int recover(struct thr_pool *pool, bool drop_snapshots)
 	if (thr_disk_flush(pool->config.master))
 		return thr_refuse(pool, -EIO, "cannot flush the master");
 
-	if (drop_snapshots) {
+	if (verdict == THR_VERDICT_FORGET)
+		pool->counters[THR_ABANDONED] = max(pool->counters[THR_ABANDONED] + 1,
+						    pool->config.abandoned);
+	if (verdict == THR_VERDICT_FORGET || verdict == THR_VERDICT_DROP) {
 		thr_log(pool->config.name, "dropping all snapshots");
 		/* The journal is not read, and may have given out this many ids. */
 		pool->counters[THR_LAST_SNAPSHOT] += pool->journal.size;
@@ -161,7 +144,8 @@ static int recover(struct thr_pool *pool, bool drop_snapshots)
 		thr_space_committed(pool);
 		return 0;
 	}
-	return load_tables(pool) ?: thr_journal_replay(pool, pool->clean);
+	return load_tables(pool) ?: thr_journal_replay(pool, pool->clean) ?:
+	       thr_master_follow(pool, verdict);
 }
 
 static int load(struct thr_pool *pool)
@@ -174,14 +158,14 @@ static int load(struct thr_pool *pool)
 		r = thr_super_format(pool);
 		return r ? thr_refuse(pool, r, "cannot format the pool") : 0;
 	}
-	r = check_fingerprint(pool);
+	r = thr_master_judge(pool);
 	return r < 0 ? r : recover(pool, r);
 }
 
 /* A pending last partial chunk is padded with zeroes, which must not reach the new sectors. */
 static int grow_volume(struct thr_pool *pool)
 {
-	u64 last = thr_volume_chunks(pool) - 1;
+	u64 last = thr_volume_chunks(pool) - 1, sectors = pool->sectors;
 	int r = 0;
 
 	while (r >= 0 && thr_chunk_length(pool, last) < thr_chunk_sectors(pool) &&
@@ -192,7 +176,7 @@ static int grow_volume(struct thr_pool *pool)
 
 	thr_pool_lock_all(pool);
 	pool->sectors = pool->config.sectors;
-	r = thr_pool_checkpoint(pool);
+	r = thr_reseal_grown(pool, sectors) ?: thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 	return r;
 }
@@ -206,9 +190,15 @@ int thr_pool_open(struct thr_pool *pool)
 	pool->clean = false;
 	/* Recovery may have rewritten a capture on any device. */
 	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);
-	r = r ?: thr_members_extend(pool) ?: thr_cmt_update(pool) ?: thr_pool_checkpoint(pool);
+	r = r ?: thr_members_extend(pool) ?: thr_cmt_update(pool);
+	if (!r) {
+		thr_witnesses_renew(pool, false);
+		r = thr_pool_checkpoint(pool);
+	}
 	thr_pool_unlock_all(pool);
 
+	if (!r && pool->seals.keeping)
+		r = thr_keep_finish(pool);
 	if (!r && pool->config.sectors > pool->sectors)
 		r = grow_volume(pool);
 	return r;
@@ -258,6 +248,14 @@ int thr_pool_checkpoint(struct thr_pool *pool)
 	return 0;
 }
 
+int thr_pool_enable(struct thr_pool *pool, enum thr_feature feature)
+{
+	if (pool->features & BIT(feature))
+		return 0;
+	pool->features |= BIT(feature);
+	return thr_pool_checkpoint(pool);
+}
+
 int thr_pool_tend(struct thr_pool *pool)
 {
 	struct thr_space *space = &pool->space;
@@ -288,6 +286,8 @@ int thr_pool_pause(struct thr_pool *pool)
 	/* A master that cannot be read leaves the pool as after a crash, and no worse. */
 	pool->clean = !thr_pool_failed(pool) && !thr_disk_flush(pool->config.master) &&
 		      !thr_fingerprint(pool, &pool->fingerprint);
+	if (pool->clean)
+		thr_witnesses_renew(pool, false);
 	r = thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 	mutex_unlock(&pool->work_lock);
@@ -322,6 +322,7 @@ static int give_up(struct thr_pool *pool)
 
 	/* On disk first, since writes pass as soon as the CMT is empty. */
 	wipe(pool);
+	pool->counters[THR_ABANDONED]++;
 	r = thr_super_write(pool);
 
 	thr_cmt_clear(pool);

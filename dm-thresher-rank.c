@@ -238,7 +238,8 @@ int thr_snapshot_drop_hidden(struct thr_pool *pool, u64 id)
 	int r = thr_snapshot_get(pool, id, &snapshot);
 	u64 dependent = 0;
 
-	if (r || !(snapshot.flags & THR_SNAPSHOT_HIDDEN) || thr_restore_needs(pool, id))
+	if (r || !(snapshot.flags & THR_SNAPSHOT_HIDDEN) || thr_restore_needs(pool, id) ||
+	    thr_seals_need(pool, id))
 		return r;
 	r = thr_dependent_next(pool, id, &dependent);
 	if (r != -ENOENT)
@@ -293,6 +294,7 @@ static int apply_take(struct thr_pool *pool, const struct thr_disk_op *op)
 	memcpy(snapshot.name, name, THR_NAME_SIZE);
 	pool->counters[THR_LAST_SNAPSHOT]++;
 	pool->counters[THR_SNAPSHOTS]++;
+	pool->seals.captured_at_newest = pool->counters[THR_CAPTURED];
 	snapshot.rank = rank;
 	if (snapshot.placement) {
 		pool->counters[THR_LAST_CHECKPOINT] = snapshot.id;

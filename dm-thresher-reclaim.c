@@ -165,6 +165,8 @@ static int shred(struct thr_pool *pool, struct thr_key key)
 	if (thr_key_first(key) == THR_GARBAGE_OVERLAY &&
 	    key.major <= pool->counters[THR_LAST_OVERLAY])
 		return thr_overlay_shred(pool, key.major);
+	if (thr_key_first(key) == THR_GARBAGE_SEALS && key.major <= pool->seals.table)
+		return thr_seal_shred(pool, key.major);
 	if (thr_key_first(key) == THR_GARBAGE_EXTENT && key.minor <= THR_ZONE_BLOCKS)
 		return thr_space_free(pool, key.major, key.minor) ?: -ENOENT;
 	return thr_damage(pool, "a record of garbage is malformed");

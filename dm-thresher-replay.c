@@ -17,11 +17,17 @@ int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 	case THR_OP_HOLD:
 	case THR_OP_OVERLAY:
 		pool->work.horizon = 0;
+		pool->seals.is_current = false;
 		return thr_snapshot_apply(pool, op);
 	case THR_OP_RETIRE:
 		return thr_redirect_retire(pool, first);
 	case THR_OP_RESTORED:
+		pool->seals.is_current = false;
 		return thr_restore_advance(pool, first, second);
+	case THR_OP_WITNESS:
+	case THR_OP_SETTLE:
+	case THR_OP_DISARM:
+		return thr_witness_apply(pool, op);
 	case THR_OP_SET:
 		if (!thr_setting_valid(first, second))
 			return thr_damage(pool, "the journal has a bad setting");
@@ -59,6 +65,7 @@ struct replay {
 	unsigned int loaded;	/* blocks of it */
 	unsigned int tail;	/* where the last whole record starts */
 	unsigned int end;	/* and ends */
+	bool pending;		/* it has a redirect or a restore */
 };
 
 static const struct thr_disk_journal *journal_block(struct replay *replay, unsigned int i)
@@ -138,7 +145,7 @@ static int find_end(struct replay *replay, bool clean)
 }
 
 static int visit_ops(struct replay *replay,
-		     int (*follow)(struct thr_pool *, const struct thr_disk_op *, bool in_tail))
+		     int (*follow)(struct replay *, const struct thr_disk_op *, bool in_tail))
 {
 	unsigned int i;
 
@@ -152,11 +159,10 @@ static int visit_ops(struct replay *replay,
 			const struct thr_disk_op *op = (void *)(block->ops + at);
 			int r;
 
-			size = op->type == THR_OP_SNAPSHOT ? sizeof(struct thr_disk_op_snapshot) :
-							     sizeof(*op);
+			size = thr_op_size(op->type);
 			if (size > bytes - at || size != le16_to_cpu(op->size))
 				goto malformed;
-			r = follow(replay->pool, op, i >= replay->tail);
+			r = follow(replay, op, i >= replay->tail);
 			if (r)
 				return r;
 		}
@@ -169,9 +175,10 @@ malformed:
 }
 
 /* All extents are taken first, so that the replay's own metadata avoids them. */
-static int claim_extent(struct thr_pool *pool, const struct thr_disk_op *op, bool in_tail)
+static int claim_extent(struct replay *replay, const struct thr_disk_op *op, bool in_tail)
 {
 	u64 start = thr_op_arg(op, 1), blocks = thr_op_arg(op, 2);
+	struct thr_pool *pool = replay->pool;
 
 	if (op->type != THR_OP_SEGMENT || !blocks)
 		return 0;
@@ -260,27 +267,47 @@ static int replay_append(struct thr_pool *pool, const struct thr_disk_op *op, bo
 	       thr_slot_kill(pool, entry.location);
 }
 
-static int replay_op(struct thr_pool *pool, const struct thr_disk_op *op, bool in_tail)
+static int replay_op(struct replay *replay, const struct thr_disk_op *op, bool in_tail)
 {
 	if (op->type == THR_OP_SEGMENT)
-		return replay_segment(pool, op);
+		return replay_segment(replay->pool, op);
 	if (op->type == THR_OP_APPEND)
-		return replay_append(pool, op, in_tail);
-	return thr_op_apply(pool, op);
+		return replay_append(replay->pool, op, in_tail);
+	return thr_op_is_for_witness(op) ? 0 : thr_op_apply(replay->pool, op);
+}
+
+static int preview_op(struct replay *replay, const struct thr_disk_op *op, bool in_tail)
+{
+	if ((op->type == THR_OP_APPEND && op->region == THR_REGION_REDIRECT) ||
+	    (op->type == THR_OP_SNAPSHOT && thr_op_arg(op, 3)))
+		replay->pending = true;
+	return thr_op_is_for_witness(op) ? thr_op_apply(replay->pool, op) : 0;
+}
+
+/* The caller frees replay->journal either way. */
+static int load_journal(struct replay *replay, bool clean)
+{
+	replay->journal = kvcalloc(replay->pool->journal.size, THR_BLOCK_SIZE, GFP_KERNEL);
+	if (!replay->journal)
+		return thr_refuse(replay->pool, -ENOMEM, "no memory to read the journal");
+	return find_end(replay, clean);
+}
+
+int thr_journal_preview(struct thr_pool *pool, bool clean)
+{
+	struct replay replay = { .pool = pool };
+	int r = load_journal(&replay, clean) ?: visit_ops(&replay, preview_op);
+
+	kvfree(replay.journal);
+	return r ?: replay.pending;
 }
 
 int thr_journal_replay(struct thr_pool *pool, bool clean)
 {
-	struct replay replay = {
-		.pool = pool,
-		.journal = kvcalloc(pool->journal.size, THR_BLOCK_SIZE, GFP_KERNEL),
-	};
-	int r;
+	struct replay replay = { .pool = pool };
+	int r = load_journal(&replay, clean) ?: visit_ops(&replay, claim_extent) ?:
+		visit_ops(&replay, replay_op);
 
-	if (!replay.journal)
-		return thr_refuse(pool, -ENOMEM, "no memory to read the journal");
-	r = find_end(&replay, clean) ?: visit_ops(&replay, claim_extent) ?:
-	    visit_ops(&replay, replay_op);
 	kvfree(replay.journal);
 	return r;
 }

@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
  * A scrub reads every descriptor, superblock, metadata block and live slot from
- * the disks. Metadata of which memory still has a good copy is written anew.
+ * the disks, and the master if it has seals. Metadata of which memory still has
+ * a good copy is written anew.
  * For the rest it flags the snapshots that need it, unless a whole device is
  * out of reach: that is no damage, and nobody should delete snapshots for it.
  *
  * Only the fact that one is running is durable; after a restart it starts over.
  */
 
+#include "master.h"
 #include "super.h"
 
 #define STEP_BLOCKS 16
@@ -16,6 +18,18 @@ bool thr_scrub_is_running(struct thr_pool *pool)
 {
 	return pool->counters[THR_SCRUB_BEGUN] != pool->counters[THR_SCRUB_ENDED] &&
 	       !thr_pool_failed(pool);
+}
+
+static u64 total_sectors(struct thr_pool *pool)
+{
+	return thr_space_used(pool) +
+	       min(thr_chunks_to_sectors(pool, thr_seals_reach(pool)), pool->sectors);
+}
+
+void thr_scrub_restart(struct thr_pool *pool)
+{
+	pool->counters[THR_SCRUB_BEGUN]++;
+	pool->work.scrub = (struct thr_scrub){ .total = total_sectors(pool) };
 }
 
 int thr_scrub_begin(struct thr_pool *pool)
@@ -28,8 +42,7 @@ int thr_scrub_begin(struct thr_pool *pool)
 	} else if (!thr_scrub_is_running(pool)) {
 		if (!thr_super_is_intact(pool, 0) || !thr_super_is_intact(pool, 1))
 			thr_damage(pool, "a superblock is damaged; writing it anew");
-		pool->counters[THR_SCRUB_BEGUN]++;
-		pool->work.scrub = (struct thr_scrub){ .total = thr_space_used(pool) };
+		thr_scrub_restart(pool);
 		r = thr_pool_checkpoint(pool);
 	}
 	thr_pool_unlock_all(pool);
@@ -45,7 +58,7 @@ static int start(struct thr_pool *pool, struct thr_scrub *scrub)
 {
 	unsigned int i;
 
-	scrub->total = thr_space_used(pool);
+	scrub->total = total_sectors(pool);
 	scrub->tour.stage = THR_TOUR_TREE;
 	for (i = 0; i < pool->space.end; i++) {
 		const struct thr_device *device = &pool->space.devices[i];
@@ -110,7 +123,8 @@ static int check_index(struct thr_pool *pool, struct thr_scrub *scrub)
 	}
 	if (r)
 		return 0;
-	scrub->tour.stage = THR_TOUR_DATA;
+	/* Before the data: a capture that is found to be wrong meanwhile is met there. */
+	scrub->tour.stage = THR_TOUR_MASTER;
 	return scrub->tree_is_damaged ? thr_index_walk(pool, check_reachable, pool) : 0;
 }
 
@@ -119,8 +133,20 @@ static bool needs_silent(const struct thr_scrub *scrub, const struct thr_segment
 	return scrub->silent & BIT(thr_address_device(segment->start));
 }
 
-/* A repair leaves a slot live and without data where it knew only its entry. */
-static int check_unstored(struct thr_pool *pool, const struct thr_segment *segment)
+/*
+ * A repair leaves a slot live and without data where it knew only its entry. And
+ * a capture can be whole, but of a master that had changed.
+ */
+static int check_entry(struct thr_pool *pool, const struct thr_segment *segment,
+		       const struct thr_entry *entry)
+{
+	bool stored = test_bit(thr_location_slot(entry->location), segment->stored.bits);
+	int r = stored || entry->csum == THR_CSUM_ZERO ? thr_lost_has(pool, entry->location) : 1;
+
+	return r > 0 ? thr_mark_readers(pool, entry) : r;
+}
+
+static int check_entries(struct thr_pool *pool, const struct thr_segment *segment)
 {
 	struct thr_part *part = &pool->work.part;
 	unsigned int index, i;
@@ -128,13 +154,8 @@ static int check_unstored(struct thr_pool *pool, const struct thr_segment *segme
 
 	for (index = 0; !r && index < thr_segment_parts(segment); index++) {
 		r = thr_segment_list(pool, segment, index, part);
-		for (i = 0; !r && i < part->count; i++) {
-			const struct thr_entry *entry = &part->entries[i];
-
-			if (entry->csum != THR_CSUM_ZERO &&
-			    !test_bit(thr_location_slot(entry->location), segment->stored.bits))
-				r = thr_mark_readers(pool, entry);
-		}
+		for (i = 0; !r && i < part->count; i++)
+			r = check_entry(pool, segment, &part->entries[i]);
 	}
 	return r;
 }
@@ -180,7 +201,56 @@ static int check_data(struct thr_pool *pool, struct thr_scrub *scrub)
 		scrub->tour.stage = THR_TOUR_END;
 	if (r)
 		return r == -ENOENT ? 0 : r;
-	return check_unstored(pool, &segment) ?: check_segment(pool, scrub, &segment);
+	return check_entries(pool, &segment) ?: check_segment(pool, scrub, &segment);
+}
+
+/* Holds a batch of the master against the seals of the snapshots from @first to @last. */
+static int check_era(struct thr_pool *pool, struct thr_batch *batch, u64 first, u64 last)
+{
+	struct thr_item *item, *bad = NULL;
+	unsigned int count = 0;
+	int error = 0;
+
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		int r = thr_seal_is_suspect(pool, first, item->entry.chunk, item->entry.csum);
+
+		error = error ?: min(r, 0);
+		item->lost = r;
+		if (r && !count++)
+			bad = item;
+	}
+	if (!count)
+		return 0;
+	thr_damage(pool, "%u chunks of the master from chunk %llu on are not as they were sealed",
+		   count, bad->entry.chunk);
+	/* Without the seals, none of them can be read. */
+	if (error)
+		return thr_mark_snapshots(pool, first, last) ?: error;
+	return thr_mark_broken(pool, first, last, batch);
+}
+
+static int check_master(struct thr_pool *pool, struct thr_scrub *scrub)
+{
+	struct thr_batch *batch = &pool->work.batch;
+	u64 end = thr_seals_reach(pool), first, last = 0;
+	int r = 0;
+
+	thr_batch_reset(batch, (struct thr_view){ THR_VOLUME });
+	while (scrub->chunk < end && batch->count < batch->capacity)
+		thr_batch_insert(batch, scrub->chunk++);
+	advance(scrub, thr_chunks_to_blocks(pool, batch->count));
+
+	thr_pool_unlock_all(pool);
+	scrub->master_is_silent = thr_batch_sum_master(pool, batch) &&
+				  !thr_master_answers(pool, batch->stage);
+	thr_pool_lock_all(pool);
+	if (!batch->count || scrub->master_is_silent) {
+		scrub->tour.stage = THR_TOUR_DATA;
+		return 0;
+	}
+	for (first = 1; !r && last != THR_MAX_ID; first = last + 1)
+		r = thr_seal_era(pool, first, &last) ?: check_era(pool, batch, first, last);
+	return r;
 }
 
 static int finish(struct thr_pool *pool, struct thr_scrub *scrub)
@@ -192,7 +262,9 @@ static int finish(struct thr_pool *pool, struct thr_scrub *scrub)
 		thr_log(pool->config.name, "the scrub found tables damaged; run thresher repair");
 	if (scrub->silent)
 		thr_log(pool->config.name, "the scrub left out cold devices that do not answer");
-	if (!scrub->silent && !scrub->tree_is_damaged)
+	if (scrub->master_is_silent)
+		thr_log(pool->config.name, "the scrub left out the master, which does not answer");
+	if (!scrub->silent && !scrub->master_is_silent && !scrub->tree_is_damaged)
 		pool->counters[THR_SCRUB_COMPLETE] = serial;
 	scrub->done = scrub->total;
 	return thr_pool_checkpoint(pool);
@@ -216,6 +288,8 @@ int thr_scrub_step(struct thr_pool *pool)
 		check_tree(pool, scrub);
 	for (; !r && i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_INDEX; i++)
 		r = check_index(pool, scrub);
+	if (stage == THR_TOUR_MASTER)
+		r = check_master(pool, scrub);
 	if (stage == THR_TOUR_DATA)
 		r = check_data(pool, scrub);
 

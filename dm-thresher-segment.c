@@ -277,6 +277,7 @@ int thr_segment_kill(struct thr_pool *pool, u64 id, const struct thr_mask *slots
 	r = thr_segment_get(pool, id, &segment);
 	if (r == -ENOENT || (!r && !bitmap_subset(slots->bits, segment.live.bits, THR_SLOTS)))
 		r = thr_damage(pool, "a slot of segment %#llx died twice", id);
+	r = r ?: thr_lost_kill(pool, id, slots);
 	if (r)
 		return thr_pool_fail(pool, r, "freeing a slot");
 

@@ -26,6 +26,7 @@ static const struct setting {
 				      .max = THR_MAX_RANK },
 	[THR_SET_COLD_RANKS] = { "cold_ranks", .max = BIT_ULL(THR_MAX_RANK + 1) - 1 },
 	[THR_SET_COLD_AFTER] = { "cold_after", .max = BIT_ULL(32) },
+	[THR_SET_SEAL] = { "seal", { "off", "on" }, .max = true },
 };
 
 const char *thr_setting_name(enum thr_setting setting)
@@ -146,7 +147,11 @@ int thr_setting_set(struct thr_pool *pool, const char *key, const char *text)
 
 	op = thr_op(THR_OP_SET, i, value);
 	thr_pool_lock_all(pool);
-	r = thr_journal_perform(pool, &op);
+	if (i == THR_SET_SEAL)
+		r = value ? thr_pool_enable(pool, THR_FEATURE_SEALS) : 0;
+	/* The release before seals would take even "off" for damage. */
+	if (!r && (i != THR_SET_SEAL || value != pool->settings[i]))
+		r = thr_journal_perform(pool, &op);
 	thr_pool_unlock_all(pool);
 	return r;
 }

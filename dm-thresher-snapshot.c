@@ -82,12 +82,12 @@ static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 
 	if (thr_disk_flush(pool->config.master))
 		return thr_refuse(pool, -EIO, "cannot flush the master");
 
-	r = rank ? 0 : lazy_placement(pool);
+	r = thr_witnesses_commit(pool, thr_witnesses_renew(pool, true)) ?:
+	    (rank ? 0 : lazy_placement(pool));
 	if (r < 0)
 		return r;
 	record.op = thr_op(THR_OP_SNAPSHOT, *id, rank);
 	record.op.region = r;
-	record.op.size = cpu_to_le16(sizeof(record));
 	record.op.arg[2] = cpu_to_le64(ktime_get_real_seconds());
 	record.op.arg[3] = cpu_to_le64(source);
 	record.op.arg[4] = cpu_to_le64(chunks);
@@ -158,6 +158,43 @@ int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo)
 	return r;
 }
 
+/* Reads the next batch of it. */
+static int verify_step(struct thr_pool *pool, const struct thr_snapshot *snapshot, u64 *sector)
+{
+	struct thr_batch *batch = &pool->work.batch;
+	u64 sectors = min(thr_chunks_to_sectors(pool, batch->capacity), snapshot->sectors - *sector);
+	void *data;
+	int r;
+
+	mutex_lock(&pool->work_lock);
+	r = thr_view_read(pool, batch, (struct thr_view){ snapshot->id }, *sector, sectors, &data);
+	mutex_unlock(&pool->work_lock);
+	if (r)
+		return thr_refuse(pool, -EILSEQ,
+				  "snapshot %llu cannot be read between sectors %llu and %llu",
+				  snapshot->id, *sector, *sector + sectors);
+	*sector += sectors;
+	cond_resched();
+	return 0;
+}
+
+int thr_snapshot_verify(struct thr_pool *pool, const char *spec)
+{
+	struct thr_snapshot snapshot;
+	u64 sector = 0;
+	int r;
+
+	mutex_lock(&pool->lock);
+	r = thr_snapshot_find(pool, spec, &snapshot);
+	if (!r && !thr_seals_cover(pool, snapshot.id))
+		sector = snapshot.sectors;
+	mutex_unlock(&pool->lock);
+
+	while (!r && sector < snapshot.sectors)
+		r = thr_pool_interrupted(pool) ? -EINTR : verify_step(pool, &snapshot, &sector);
+	return r;
+}
+
 static int check_change(struct thr_pool *pool, const struct thr_snapshot *snapshot,
 			enum thr_op_type type)
 {
@@ -223,7 +260,8 @@ int thr_snapshot_evict(struct thr_pool *pool)
 
 	thr_pool_lock_all(pool);
 	/* A user's deletion that has just come in may be all that the write needs. */
-	if (pool->space.wanted && !thr_tree_next(pool, &deleted, NULL, 0)) {
+	if (pool->space.wanted &&
+	    (!thr_tree_next(pool, &deleted, NULL, 0) || thr_reseal_is_urgent(pool) > 0)) {
 		thr_pool_unlock_all(pool);
 		return 1;
 	}

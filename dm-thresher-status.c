@@ -84,6 +84,9 @@ static unsigned int emit_upkeep(struct thr_pool *pool, char *result, unsigned in
 	DMEMIT(" cold_silent=%u evacuating_sectors=%llu", thr_tier_silent(pool), leaving.used);
 	DMEMIT(" scrub=%s scrubbed_sectors=%llu scrub_total_sectors=%llu",
 	       thr_scrub_is_running(pool) ? "running" : "idle", scrub->done, scrub->total);
+	DMEMIT(" unsealed_sectors=%llu witnesses=%u abandoned=%llu",
+	       min(thr_chunks_to_sectors(pool, thr_reseal_backlog(pool)), pool->sectors),
+	       thr_witnesses_armed(pool), pool->counters[THR_ABANDONED]);
 	return sz;
 }
 

@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Superblocks say what the pool holds as of a checkpoint, and by a fingerprint
- * which master it belongs to.
+ * Superblocks say what the pool holds as of a checkpoint.
  *
  * A checkpoint writes both copies, one after the other, before any space is
  * reused or the journal starts over. Whichever of them survives a crash or rots
@@ -13,8 +12,10 @@
 
 #include "super.h"
 
-#define FINGERPRINT_HEAD	32	/* blocks: where file systems keep their superblocks */
-#define FINGERPRINT_SAMPLES	16
+static const char *const feature_names[THR_FEATURES] = {
+	[THR_FEATURE_WITNESSES] = "witnesses",
+	[THR_FEATURE_SEALS] = "seals",
+};
 
 static int check_master(struct thr_pool *pool)
 {
@@ -104,7 +105,7 @@ int thr_super_check_features(const char *who, const struct thr_disk_super *super
 			le32_to_cpu(super->version), THR_VERSION);
 		return -EOPNOTSUPP;
 	}
-	if (super->incompat)
+	if (le64_to_cpu(super->incompat) >> THR_FEATURES)
 		return refuse_feature(who, "incompatible", super->incompat, super->incompat_name);
 	if (super->ro_compat && !read_only)
 		return refuse_feature(who, "read-only-compatible", super->ro_compat,
@@ -128,6 +129,7 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 	int r = 0;
 
 	pool->compat = le64_to_cpu(super->compat);
+	pool->features = le64_to_cpu(super->incompat);
 	pool->clean = le32_to_cpu(super->flags) & THR_SUPER_CLEAN;
 	pool->sectors = le64_to_cpu(super->sectors);
 	pool->fingerprint = le64_to_cpu(super->fingerprint);
@@ -149,7 +151,8 @@ static int load_state(struct thr_pool *pool, const struct thr_disk_super *super)
 		pool->regions[i].aged = le64_to_cpu(super->regions[i].aged);
 		pool->regions[i].sifted = le64_to_cpu(super->regions[i].sifted);
 	}
-	if (!sane || !pool->sectors)
+	if (!sane || !pool->sectors || !thr_witnesses_load(pool, super->witnesses) ||
+	    !thr_seals_load(pool, &super->seals))
 		return thr_refuse(pool, -EILSEQ, "the superblock is malformed");
 
 	pool->row.nr_restores = 0;
@@ -206,6 +209,10 @@ static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)
 	super->version = cpu_to_le32(THR_VERSION);
 	super->flags = cpu_to_le32(pool->clean ? THR_SUPER_CLEAN : 0);
 	super->compat = cpu_to_le64(pool->compat);
+	super->incompat = cpu_to_le64(pool->features);
+	if (pool->features)
+		strscpy(super->incompat_name, feature_names[fls64(pool->features) - 1],
+			THR_NAME_SIZE);
 	super->chunk_shift = cpu_to_le32(pool->config.chunk_shift);
 	super->home = cpu_to_le32(pool->journal.home);
 	super->sectors = cpu_to_le64(pool->sectors);
@@ -230,6 +237,8 @@ static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)
 		super->restores[i].chunks = cpu_to_le64(pool->row.restores[i].chunks);
 	}
 	thr_members_store(pool, super->devices);
+	thr_witnesses_store(pool, super->witnesses);
+	thr_seals_store(pool, &super->seals);
 }
 
 /* pool->block has the superblock. */
@@ -285,37 +294,11 @@ int thr_super_format(struct thr_pool *pool)
 	get_random_bytes(pool->uuid, sizeof(pool->uuid));
 	pool->generation = 1;
 	pool->sectors = pool->config.sectors;
+	pool->counters[THR_ABANDONED] = pool->config.abandoned;
 	thr_settings_default(pool);
 	thr_members_set_home(pool, thr_member_add(pool, 0));
 
 	/* The descriptor comes last: until it is there, the disk is still blank. */
 	return mark_journal(pool, pool->journal.home) ?: thr_super_write(pool) ?:
 	       thr_member_describe(pool, pool->journal.home);
-}
-
-int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint)
-{
-	u64 last = (pool->sectors - 1) >> THR_BLOCK_SHIFT;
-	struct thr_batch *batch = &pool->work.batch;
-	unsigned int i, unread = 0;
-	size_t size = 0;
-
-	for (i = 0; i <= FINGERPRINT_SAMPLES; i++) {
-		struct thr_extent extent = {
-			.disk = pool->config.master,
-			.sector = (last * i / FINGERPRINT_SAMPLES) << THR_BLOCK_SHIFT,
-			.data = batch->buffer + size,
-		};
-
-		extent.sectors = min_t(u64, pool->sectors - extent.sector,
-				       (i ? 1 : FINGERPRINT_HEAD) << THR_BLOCK_SHIFT);
-		if (thr_disk_transfer(THR_READ, &extent, 1) && !unread++)
-			thr_log(pool->config.name, "cannot read sector %llu of the master %s",
-				extent.sector, thr_disk_name(extent.disk));
-		size += (size_t)extent.sectors << THR_SECTOR_SHIFT;
-	}
-	if (unread)
-		return unread > FINGERPRINT_SAMPLES / 2 ? -EIO : -ENODATA;
-	*fingerprint = xxh64(batch->buffer, size, pool->sectors);
-	return 0;
 }

@@ -17,7 +17,7 @@
 /* Keys of these types mostly ascend, so their nodes are best left full. */
 #define ASCENDING	(BIT(THR_KEY_SNAPSHOT) | BIT(THR_KEY_RANK) | BIT(THR_KEY_SEGMENT) | \
 			 BIT(THR_KEY_SLOTS) | BIT(THR_KEY_WINDOW) | BIT(THR_KEY_FENCE) | \
-			 BIT(THR_KEY_PACKING))
+			 BIT(THR_KEY_PACKING) | BIT(THR_KEY_SEALS))
 
 static_assert(ITEM_SIZE + THR_MAX_VALUE <= NODE_ROOM / 2);
 

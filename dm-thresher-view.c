@@ -7,7 +7,8 @@
  * master afterwards, as a capture precedes every overwrite, and if no restore
  * has ended, which can make that true anew. What came from the pool counts if
  * its checksum is right; if it is not and a checkpoint has passed, the space may
- * have been reused, and the chunk is looked up again.
+ * have been reused, and the chunk is looked up again. Then either is held
+ * against the seals.
  */
 
 #include "overlay.h"
@@ -25,15 +26,16 @@ enum {
 	DONE,
 };
 
-int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
-		     struct thr_source *source)
+/* Under a pending restore, @view becomes the snapshot whose chunk it is. */
+static int resolve(struct thr_pool *pool, struct thr_view *view, u64 chunk,
+		   struct thr_source *source)
 {
 	unsigned int i = pool->row.nr_restores;
 	struct thr_redirect *redirect;
-	u64 snapshot = view.snapshot;
+	u64 snapshot = view->snapshot;
 
-	if (view.overlay) {
-		int r = thr_overlay_get(pool, view.overlay, chunk, source);
+	if (view->overlay) {
+		int r = thr_overlay_get(pool, view->overlay, chunk, source);
 
 		if (r != -ENOENT)
 			return r;
@@ -51,10 +53,27 @@ int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
 		redirect = thr_redirect_find(pool, chunk, snapshot);
 	}
 
+	view->snapshot = snapshot;
 	*source = redirect ? redirect->source : (struct thr_source){};
 	if (redirect || snapshot == THR_VOLUME)
 		return 0;
 	return thr_cst_lookup(pool, snapshot, chunk, source);
+}
+
+int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
+		     struct thr_source *source)
+{
+	return resolve(pool, &view, chunk, source);
+}
+
+int thr_view_breaks_seal(struct thr_pool *pool, struct thr_view view, u64 chunk, u64 master_csum)
+{
+	struct thr_source source;
+	int r = resolve(pool, &view, chunk, &source);
+
+	if (!r && !source.location)
+		source.csum = master_csum;
+	return r ?: thr_seal_is_broken(pool, view.snapshot, chunk, source, U64_MAX);
 }
 
 /* The segments that were looked up last. */
@@ -109,9 +128,37 @@ static int locate(struct thr_pool *pool, struct thr_item *item, struct recent *r
 	r = thr_packed_code(pool, &recent->own, slot, &item->code);
 	if (!r && item->code.method == THR_METHOD_DIFF)
 		r = locate_base(pool, item, recent);
-	if (r)
-		item->code.bytes = 0;
 	return r;
+}
+
+static int check_seal(struct thr_pool *pool, struct thr_view view, u64 chunk,
+		      struct thr_source source, u64 last_span)
+{
+	int r = view.snapshot == THR_AS_LISTED ? 0 :
+		thr_seal_is_broken(pool, view.snapshot, chunk, source, last_span);
+
+	if (r <= 0)
+		return r;
+	return thr_damage(pool, "snapshot %llu has lost chunk %llu: the master has changed",
+			  view.snapshot, chunk);
+}
+
+static void plan_master(struct thr_pool *pool, struct thr_view view, struct thr_item *item)
+{
+	struct thr_source read = { .csum = item->entry.csum };
+
+	if (item->state == IN_MASTER) {
+		item->state = DONE;
+		if (item->summed)
+			item->error = check_seal(pool, view, item->entry.chunk, read, U64_MAX);
+		return;
+	}
+	item->state = IN_MASTER;
+	item->summed = thr_seals_cover(pool, view.snapshot);
+	if (item->summed) {
+		item->from = 0;
+		item->to = thr_chunk_length(pool, item->entry.chunk);
+	}
 }
 
 static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_item *item,
@@ -119,22 +166,26 @@ static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_it
 {
 	struct thr_source source = { item->entry.location, item->entry.csum };
 	bool listed = view.snapshot == THR_AS_LISTED;
+	u64 chunk = item->entry.chunk;
 
-	item->error = listed ? 0 : thr_view_resolve(pool, view, item->entry.chunk, &source);
+	item->error = listed ? 0 : resolve(pool, &view, chunk, &source);
 	if (item->error) {
 		item->state = DONE;
 	} else if (!source.location) {
-		item->state = item->state == IN_MASTER ? DONE : IN_MASTER;
+		plan_master(pool, view, item);
 	} else if (source.csum == THR_CSUM_ZERO) {
 		memset(item->data, 0, thr_chunk_size(pool));
+		item->error = check_seal(pool, view, chunk, source, U64_MAX);
 		item->state = DONE;
 	} else {
 		item->entry.location = source.location;
 		item->entry.csum = source.csum;
-		item->error = locate(pool, item, recent);
+		item->error = locate(pool, item, recent) ?:
+			      check_seal(pool, view, chunk, source, recent->own.last_span);
 		if (item->error == -ENOENT && !listed)
-			item->error = thr_damage(pool, "chunk %llu has lost its slot",
-						 item->entry.chunk);
+			item->error = thr_damage(pool, "chunk %llu has lost its slot", chunk);
+		if (item->error)
+			item->code.bytes = 0;
 		item->state = item->error ? DONE : IN_POOL;
 	}
 }
@@ -236,6 +287,8 @@ int thr_view_fetch(struct thr_pool *pool, struct thr_batch *batch)
 				verify(pool, item, generation);
 			else if (item->state == IN_MASTER && item->error)
 				item->state = DONE;
+			else if (item->state == IN_MASTER && item->summed)
+				item->entry.csum = thr_checksum(item->data, thr_chunk_size(pool));
 			left += item->state != DONE;
 		}
 	}

@@ -11,7 +11,8 @@
 
 static int reclaim(struct thr_pool *pool)
 {
-	return thr_reclaim_step(pool) ?: thr_garbage_step(pool);
+	return thr_reclaim_step(pool) ?: thr_witness_step(pool) ?: thr_reseal_release(pool) ?:
+	       thr_garbage_step(pool);
 }
 
 static int repack(struct thr_pool *pool)
@@ -78,8 +79,9 @@ int thr_work_step(struct thr_pool *pool, unsigned int jobs)
 	busy |= reclaimed || run(pool, jobs, THR_JOB_EVACUATE, thr_evacuate_step) ||
 		run(pool, jobs, THR_JOB_REPACK, repack) ||
 		run(pool, jobs, THR_JOB_TIER, thr_tier_step);
-	/* A busy pool is never out of other work, so a scrub does not wait for that. */
+	/* A busy pool is never out of other work, so these two do not wait for that. */
 	busy |= !reclaimed && run(pool, jobs, THR_JOB_SCRUB, thr_scrub_step);
+	busy |= !reclaimed && run(pool, jobs, THR_JOB_SEAL, thr_reseal_step);
 	if (!busy && !cleaned && !run(pool, jobs, THR_JOB_TIGHTEN, tighten)) {
 		r = work->broken & jobs ? -EIO : 0;
 		work->broken &= ~jobs;
@@ -108,7 +110,7 @@ static int take_stock(struct thr_pool *pool)
 
 int thr_work_make_room(struct thr_pool *pool)
 {
-	const unsigned int jobs = THR_JOB_ALL & ~(THR_JOB_EVACUATE | THR_JOB_SCRUB);
+	const unsigned int jobs = THR_JOB_ALL & ~(THR_JOB_EVACUATE | THR_JOB_SCRUB | THR_JOB_SEAL);
 	int r = take_stock(pool) ?: thr_work_step(pool, jobs) ?: take_stock(pool);
 
 	if (!r && READ_ONCE(pool->settings[THR_SET_ON_FULL]) == THR_FULL_EVICT)
@@ -128,6 +130,7 @@ void thr_work_retry(struct thr_pool *pool)
 
 	mutex_lock(&pool->work_lock);
 	forget_setbacks(&pool->work);
+	pool->work.seal_from = 0;
 	mutex_lock(&pool->lock);
 	for (i = 0; i < pool->space.end; i++)
 		pool->space.devices[i].silent_at = 0;

@@ -260,12 +260,8 @@ static struct thr_item *items_of(struct turn *turn, struct bio *bio, struct thr_
 	       thr_batch_search(batch, thr_chunk_of(turn->pool, bio->bi_iter.bi_sector));
 }
 
-static void copy_to_item(struct thr_pool *pool, struct bio *bio, struct thr_item *item)
+static void copy_from_bio(void *data, struct bio *bio, sector_t start, sector_t end)
 {
-	sector_t chunk = thr_chunks_to_sectors(pool, item->entry.chunk);
-	sector_t start = max(chunk, bio->bi_iter.bi_sector);
-	sector_t end = min(chunk + thr_chunk_sectors(pool), bio_end_sector(bio));
-	void *data = item->data + to_bytes(start - chunk);
 	struct bvec_iter part = bio->bi_iter, iter;
 	struct bio_vec vec;
 
@@ -279,6 +275,15 @@ static void copy_to_item(struct thr_pool *pool, struct bio *bio, struct thr_item
 		memcpy_from_bvec(data, &vec);
 		data += vec.bv_len;
 	}
+}
+
+static void copy_to_item(struct thr_pool *pool, struct bio *bio, struct thr_item *item)
+{
+	sector_t chunk = thr_chunks_to_sectors(pool, item->entry.chunk);
+	sector_t start = max(chunk, bio->bi_iter.bi_sector);
+
+	copy_from_bio(item->data + to_bytes(start - chunk), bio, start,
+		      min(chunk + thr_chunk_sectors(pool), bio_end_sector(bio)));
 }
 
 static void store(struct turn *turn)
@@ -326,6 +331,26 @@ static void submit_piece(struct turn *turn, struct bio *bio, sector_t start, sec
 	submit_bio_noacct(piece);
 }
 
+/* Witnesses are written from a copy, since a bio's pages can change under their checksum. */
+static void submit_range(struct turn *turn, struct bio *bio, sector_t start, sector_t end)
+{
+	void *copy = turn->batch->stage;
+
+	for (;;) {
+		sector_t witness = thr_witness_next(turn->pool, start, end);
+
+		submit_piece(turn, bio, start, witness);
+		if (witness >= end)
+			return;
+		start = min_t(sector_t, round_up(witness + 1, THR_BLOCK_SECTORS), end);
+		copy_from_bio(copy, bio, witness, start);
+		if (thr_witness_write(turn->pool, witness, start - witness, copy))
+			bio->bi_status = BLK_STS_IOERR;
+		/* Its last record is still to be written. */
+		thr_worker_nudge(turn->volume);
+	}
+}
+
 /* The lane's own count keeps the gate from passing in between. */
 static void count_in_flight(struct turn *turn, struct bio *bio)
 {
@@ -359,15 +384,16 @@ static void finish_write(struct turn *turn, struct bio *bio)
 		sector_t chunk = thr_chunks_to_sectors(turn->pool, item->entry.chunk);
 
 		if (item->action == THR_DIVERT) {
-			submit_piece(turn, bio, next, chunk);
+			submit_range(turn, bio, next, chunk);
 			next = chunk + thr_chunk_sectors(turn->pool);
 		}
 	}
-	if (next == bio->bi_iter.bi_sector) {
+	if (next == bio->bi_iter.bi_sector &&
+	    thr_witness_next(turn->pool, next, bio_end_sector(bio)) == bio_end_sector(bio)) {
 		submit_whole(turn, bio);
 		return;
 	}
-	submit_piece(turn, bio, next, bio_end_sector(bio));
+	submit_range(turn, bio, next, bio_end_sector(bio));
 	bio_endio(bio);
 }
 

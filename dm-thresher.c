@@ -80,6 +80,17 @@ static int parse_feature(struct thr_target *target, struct dm_arg_set *args)
 		target->config.accept_changed_master = true;
 		return 0;
 	}
+	if (!strcasecmp(name, "keep_master")) {
+		target->config.keep_master = true;
+		return 0;
+	}
+	if (!strcasecmp(name, "abandoned") && args->argc) {
+		if (!kstrtou64(dm_shift_arg(args), 10, &target->config.abandoned) &&
+		    target->config.abandoned < THR_MAX_ID)
+			return 0;
+		target->ti->error = "Invalid count for abandoned";
+		return -EINVAL;
+	}
 	if (!strcasecmp(name, "pool_dev") && args->argc)
 		return add_pool_device(target, dm_shift_arg(args));
 	if (!strcasecmp(name, "cold_dev") && args->argc) {
@@ -234,6 +245,10 @@ static int thresher_map(struct dm_target *ti, struct bio *bio)
 		return DM_MAPIO_KILL;
 	}
 
+	/* File systems write their superblocks so, and dm-crypt passes the flags on. */
+	if (bio_op(bio) == REQ_OP_WRITE && bio->bi_opf & (REQ_META | REQ_FUA) && bio_sectors(bio))
+		thr_witness_hint(target->pool, bio->bi_iter.bi_sector, bio_sectors(bio));
+
 	if (is_direct(target, bio)) {
 		bio_set_dev(bio, target->master->bdev);
 		return DM_MAPIO_REMAPPED;
@@ -289,16 +304,21 @@ static int thresher_preresume(struct dm_target *ti)
 static void emit_table(struct thr_target *target, char *result, unsigned int maxlen)
 {
 	const struct thr_config *config = &target->config;
+	unsigned int words = 2 * (target->nr_devices + !!config->abandoned) +
+			     config->accept_changed_master + config->keep_master;
 	unsigned int sz = 0, i;
 
 	DMEMIT("%s %s %u %u mode %s", target->master->name, target->devices[0]->name,
-	       1U << config->chunk_shift, 2 * target->nr_devices + config->accept_changed_master,
-	       thr_mode_names[config->mode]);
+	       1U << config->chunk_shift, words, thr_mode_names[config->mode]);
 	for (i = 1; i < target->nr_devices; i++)
 		DMEMIT(" %s_dev %s", test_bit(i, &config->cold) ? "cold" : "pool",
 		       target->devices[i]->name);
 	if (config->accept_changed_master)
 		DMEMIT(" accept_changed_master");
+	if (config->keep_master)
+		DMEMIT(" keep_master");
+	if (config->abandoned)
+		DMEMIT(" abandoned %llu", config->abandoned);
 }
 
 static void thresher_status(struct dm_target *ti, status_type_t type, unsigned int flags,
@@ -347,7 +367,7 @@ static void thresher_io_hints(struct dm_target *ti, struct queue_limits *limits)
 
 static struct target_type thresher_target = {
 	.name = "thresher",
-	.version = { 1, 0, 0 },
+	.version = { 1, 1, 0 },
 	.features = DM_TARGET_SINGLETON,
 	.module = THIS_MODULE,
 	.ctr = thresher_ctr,

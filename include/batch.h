@@ -39,7 +39,8 @@ struct thr_item {
 	bool lost;		/* a capture of what the master could not read */
 
 	/* For the functions below. */
-	unsigned int state;	/* thr_view_fetch()'s own */
+	unsigned int state;	/* these two are thr_view_fetch()'s own */
+	bool summed;
 	struct thr_disk *disk;
 	u64 sector;		/* where @data starts on @disk */
 	unsigned int skip, sectors;	/* the part of it that is queued */
@@ -89,6 +90,8 @@ int thr_batch_list(struct thr_pool *pool, struct thr_batch *batch,
 
 /* Queues an item's sectors from @from to @to for a transfer with the master. */
 void thr_batch_queue_master(struct thr_pool *pool, struct thr_batch *batch, struct thr_item *item);
+/* Reads all items whole from the master, and sets their checksums: THR_CSUM_LOST on an error. */
+int thr_batch_sum_master(struct thr_pool *pool, struct thr_batch *batch);
 /* Queues a whole item, whose disk and sector are set. */
 void thr_batch_queue_slot(struct thr_pool *pool, struct thr_batch *batch, struct thr_item *item);
 /* Empties the queue into as few of batch->extents as it can, and counts them. */

@@ -21,6 +21,7 @@ struct thr_cmt {
 	struct thr_cmt_map maps[THR_MAX_RANK + 1];	/* highest rank and oldest first */
 	unsigned int count;
 	u64 clock;	/* the span that captures belong to */
+	u64 forced;	/* what the clock is to follow in place of the pending work, or 0 */
 	bool behind;	/* older work is pending, so no write may go to the master */
 };
 

@@ -19,6 +19,9 @@
 #define THR_MAGIC		0x5245485345524854ULL	/* "THRESHER" */
 #define THR_VERSION		1
 
+/* Incompatible features. Each is set when the pool first uses it. */
+enum thr_feature { THR_FEATURE_WITNESSES, THR_FEATURE_SEALS, THR_FEATURES };
+
 #define THR_SECTOR_SHIFT	9
 #define THR_BLOCK_SIZE		4096U
 #define THR_BLOCK_SHIFT		3	/* in sectors */
@@ -133,6 +136,7 @@ enum thr_setting {
 	THR_SET_CHECKPOINT_RANK,
 	THR_SET_COLD_RANKS,	/* a bit for each */
 	THR_SET_COLD_AFTER,	/* 0 is never */
+	THR_SET_SEAL,
 	THR_SETTINGS
 };
 
@@ -162,6 +166,7 @@ enum thr_counter {
 	THR_SCRUB_BEGUN,	/* these three are serial numbers of scrubs */
 	THR_SCRUB_ENDED,
 	THR_SCRUB_COMPLETE,	/* the last that could reach every device */
+	THR_ABANDONED,		/* how often */
 	THR_COUNTERS
 };
 
@@ -171,6 +176,32 @@ struct thr_disk_region {
 	__le64 stored;		/* live slots that take space */
 	__le64 aged;		/* segments before this one are cold already */
 	__le64 sifted;		/* those before this one were held against cold_ranks */
+} __packed;
+
+#define THR_MAX_WITNESSES	64
+#define THR_ORIGIN_SHIFT	62
+
+enum thr_origin { THR_ORIGIN_LEARNED = 1, THR_ORIGIN_GIVEN, THR_ORIGIN_FIXED };
+
+/* A block of the master. Its sum is that of its sectors' sums. */
+struct thr_disk_witness {
+	__le64 block;		/* below its origin; 0 ends the list */
+	__le32 sum;		/* 0 unless it is armed */
+} __packed;
+
+/* The current table has the seals of @target below chunk @cursor, and of @base from there. */
+struct thr_disk_seals {
+	__le64 table;		/* its id, which is the highest given out */
+	__le64 base;		/* 0 if there is no current table */
+	__le64 target;
+	__le64 cursor;
+	__le64 frontier;	/* the chunks from here on have never been sealed */
+	__le64 unsealed;	/* the sum of the THR_KEY_UNSEALED records */
+	__le64 captured_at_newest;	/* THR_CAPTURED at the newest snapshot, at most */
+	__le64 captured_at_base;
+	__le64 lost;		/* THR_KEY_LOST records */
+	__le64 doubted;		/* the highest key of a THR_KEY_DOUBT record, or 0 */
+	__le64 keeping;		/* while a changed master is being kept: the next id back then */
 } __packed;
 
 /* The master has not been written since the fingerprint was taken. */
@@ -199,6 +230,8 @@ struct thr_disk_super {
 	/* Of the highest feature in each mask, for the releases that do not know it. */
 	char incompat_name[THR_NAME_SIZE];
 	char ro_compat_name[THR_NAME_SIZE];
+	struct thr_disk_witness witnesses[THR_MAX_WITNESSES];
+	struct thr_disk_seals seals;
 } __packed;
 
 /*
@@ -224,6 +257,10 @@ enum thr_op_type {
 	THR_OP_SET,		/* setting, value */
 	THR_OP_RETIRE,		/* the last location that is in the master */
 	THR_OP_RESTORED,	/* cursor (all ones at the end), chunks done */
+	THR_OP_WITNESS,		/* struct thr_disk_op_witness */
+	THR_OP_SETTLE,		/* the block of the last THR_OP_WITNESS, which is written */
+	THR_OP_DISARM,		/* a witness's block, or all ones for all */
+	THR_OP_TYPES
 };
 
 #define THR_OP_ARGS		5
@@ -240,6 +277,13 @@ struct thr_disk_op {
 struct thr_disk_op_snapshot {
 	struct thr_disk_op op;
 	char name[THR_NAME_SIZE];
+} __packed;
+
+/* Its argument is a witness's block. Each sector may hold either, until the next of the three. */
+struct thr_disk_op_witness {
+	struct thr_disk_op op;
+	__le32 old[THR_BLOCK_SECTORS];
+	__le32 new[THR_BLOCK_SECTORS];
 } __packed;
 
 /* The tree. A key is a type and three numbers, the first of 56 bits. */
@@ -264,10 +308,14 @@ enum thr_key_type {
 	THR_KEY_DEPENDS,	/* snapshot, a segment of diffs against it: nothing */
 	THR_KEY_REVIEW,		/* 0, a hidden snapshot that may no longer pay: nothing */
 	THR_KEY_RESTORE,	/* 0, span, source: nothing; only for repair */
+	THR_KEY_LOST,		/* 0, the location of a capture that broke its seal: nothing */
+	THR_KEY_DOUBT,		/* 0, the last id before the master was kept: thr_disk_doubt */
+	THR_KEY_UNSEALED,	/* table, page: how many of its chunks want a seal, in 64 bits */
+	THR_KEY_SEALS,		/* table, page: struct thr_disk_page */
 	THR_KEY_TYPES
 };
 
-enum thr_garbage { THR_GARBAGE_RUN, THR_GARBAGE_OVERLAY, THR_GARBAGE_EXTENT };
+enum thr_garbage { THR_GARBAGE_RUN, THR_GARBAGE_OVERLAY, THR_GARBAGE_EXTENT, THR_GARBAGE_SEALS };
 enum thr_sparse { THR_SPARSE_VERY, THR_SPARSE_SLIGHTLY, THR_SPARSE_NOT };
 
 #define THR_KEY_TYPE_SHIFT	56
@@ -347,6 +395,19 @@ struct thr_disk_overlay {
 	__le64 csum;
 } __packed;
 
+#define THR_PAGE_SEALS		448U
+
+/* A seal is the low half of a chunk's checksum, with 1 in place of 0. 0 is none. */
+struct thr_disk_page {
+	__le32 seals[THR_PAGE_SEALS];
+} __packed;
+
+/* What its snapshots read from the master or from a later segment needs a seal in @table. */
+struct thr_disk_doubt {
+	__le64 table;		/* or 0 */
+	__le64 last_segment;	/* a serial */
+} __packed;
+
 /*
  * Entries, packed: each field is stored as its difference from the column's
  * base, in the column's number of bytes. The columns are chunk, span, floor,
@@ -371,13 +432,17 @@ static_assert(sizeof(struct thr_disk_descriptor) == 80);
 static_assert(sizeof(struct thr_disk_device) == 40);
 static_assert(sizeof(struct thr_disk_restore) == 32);
 static_assert(sizeof(struct thr_disk_region) == 40);
-static_assert(sizeof(struct thr_disk_super) == 2944);
+static_assert(sizeof(struct thr_disk_witness) == 12);
+static_assert(sizeof(struct thr_disk_seals) == 88);
+static_assert(sizeof(struct thr_disk_super) == 3800);
 static_assert(offsetof(struct thr_disk_super, root) == 112);
 static_assert(offsetof(struct thr_disk_super, regions) == 640);
 static_assert(offsetof(struct thr_disk_super, devices) == 1536);
+static_assert(offsetof(struct thr_disk_super, witnesses) == 2944);
 static_assert(sizeof(struct thr_disk_journal) == 64);
 static_assert(sizeof(struct thr_disk_op) == 48);
 static_assert(sizeof(struct thr_disk_op_snapshot) == 112);
+static_assert(sizeof(struct thr_disk_op_witness) == 112);
 static_assert(sizeof(struct thr_disk_item) == 26);
 static_assert(sizeof(struct thr_disk_node) == 60);
 static_assert(sizeof(struct thr_disk_mask) == 32);
@@ -385,6 +450,8 @@ static_assert(sizeof(struct thr_disk_snapshot) == 112);
 static_assert(sizeof(struct thr_disk_segment) == 120);
 static_assert(sizeof(struct thr_disk_run) == 32);
 static_assert(sizeof(struct thr_disk_overlay) == 16);
+static_assert(sizeof(struct thr_disk_page) == THR_MAX_VALUE);
+static_assert(sizeof(struct thr_disk_doubt) == 16);
 static_assert(sizeof(struct thr_disk_rows) == 56);
 
 #endif

@@ -22,13 +22,28 @@ struct thr_journal {
 	struct thr_extent flushes[THR_MAX_DEVICES];
 };
 
+static inline size_t thr_op_size(enum thr_op_type type)
+{
+	if (type == THR_OP_SNAPSHOT)
+		return sizeof(struct thr_disk_op_snapshot);
+	if (type == THR_OP_WITNESS)
+		return sizeof(struct thr_disk_op_witness);
+	return sizeof(struct thr_disk_op);
+}
+
+/* The caller supplies the rest of one that is longer. */
 static inline struct thr_disk_op thr_op(enum thr_op_type type, u64 first, u64 second)
 {
 	return (struct thr_disk_op){
 		.type = type,
-		.size = cpu_to_le16(sizeof(struct thr_disk_op)),
+		.size = cpu_to_le16(thr_op_size(type)),
 		.arg = { cpu_to_le64(first), cpu_to_le64(second) },
 	};
+}
+
+static inline bool thr_op_is_for_witness(const struct thr_disk_op *op)
+{
+	return op->type >= THR_OP_WITNESS && op->type <= THR_OP_DISARM;
 }
 
 static inline u64 thr_op_arg(const struct thr_disk_op *op, unsigned int index)
@@ -66,7 +81,12 @@ int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op);
 int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op);
 /* Makes an entry that has been appended and written known to readers. */
 int thr_entry_publish(struct thr_pool *pool, unsigned int region, const struct thr_entry *entry);
-/* Brings the checkpoint up to date. Unless @clean, it looks harder for damage. */
+/*
+ * Recovery, which looks harder for damage unless @clean. The preview follows only
+ * the witnesses and writes nothing. It returns 1 if the master may lack something
+ * that the journal has. The replay follows the rest.
+ */
+int thr_journal_preview(struct thr_pool *pool, bool clean);
 int thr_journal_replay(struct thr_pool *pool, bool clean);
 
 #endif

@@ -12,7 +12,9 @@
 #include "journal.h"
 #include "rank.h"
 #include "row.h"
+#include "seal.h"
 #include "space.h"
+#include "witness.h"
 #include "work.h"
 
 /* What a table says. */
@@ -26,6 +28,9 @@ struct thr_config {
 	unsigned int chunk_shift;	/* in sectors */
 	enum thr_mode mode;
 	bool accept_changed_master;
+	bool keep_master;
+	u64 abandoned;			/* a pool that was abandoned less often is forgotten */
+	bool no_master;			/* its disk is a stand-in */
 	bool read_only;			/* the disks keep writes in memory */
 	bool forget;			/* drop all snapshots, whatever the master holds */
 	struct thr_window_policy windows;
@@ -47,6 +52,7 @@ struct thr_pool {
 	bool failed;			/* for good; read without a lock */
 	bool dirty;			/* since the checkpoint */
 	bool clean;			/* the master is at rest and fingerprinted */
+	bool reloading;			/* it takes the place of an open one */
 	u8 uuid[16];
 	u64 generation;			/* of the next checkpoint */
 	unsigned int stale_super;	/* the copy to write first */
@@ -54,6 +60,7 @@ struct thr_pool {
 	u64 sectors;
 	u64 fingerprint;
 	u64 compat;
+	u64 features;			/* the incompatible ones */
 	u64 settings[THR_SETTINGS];	/* also read without a lock */
 	u64 counters[THR_COUNTERS];
 
@@ -66,6 +73,8 @@ struct thr_pool {
 	struct thr_cst cst;
 	struct thr_packed packed;
 	struct thr_row row;
+	struct thr_witnesses witnesses;
+	struct thr_seals seals;
 	struct thr_work work;
 	struct thr_newest newest[THR_NEWEST_CACHE];
 	struct list_head writers;	/* batches; changed under map_lock too */
@@ -177,13 +186,16 @@ int thr_pool_resume(struct thr_pool *pool);
 /* Gives up a failed pool's snapshots. Returns 1 if its disks could not be told. */
 int thr_pool_abandon(struct thr_pool *pool);
 
-/* These three need commit_lock and lock. */
+/* These four need commit_lock and lock. */
 int thr_pool_checkpoint(struct thr_pool *pool);
+/* Makes a feature's bit durable, before its first use. */
+int thr_pool_enable(struct thr_pool *pool, enum thr_feature feature);
 /* Takes a checkpoint if much has changed. To be called before each change. */
 int thr_pool_tend(struct thr_pool *pool);
 /*
  * Forgets the tree, the regions, all that was allocated, and the counters of
- * those, in memory only. Settings, ids and pending restores stay.
+ * those, in memory only. Settings, ids, pending restores, witnesses and
+ * pool->seals stay.
  */
 void thr_pool_reset_tables(struct thr_pool *pool);
 

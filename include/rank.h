@@ -79,6 +79,8 @@ bool thr_snapshot_is_open(struct thr_pool *pool, u64 id);
  */
 int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name, u64 *id);
 int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo);
+/* Reads all of a snapshot that has seals, since a restore leaves shared chunks as they are. */
+int thr_snapshot_verify(struct thr_pool *pool, const char *spec);
 int thr_snapshot_delete(struct thr_pool *pool, const char *spec);
 int thr_snapshot_rank(struct thr_pool *pool, const char *spec, unsigned int rank);
 int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held);

@@ -53,10 +53,4 @@ int thr_member_write(struct thr_pool *pool, enum thr_kind kind, u64 address);
 /* Can its descriptor be read, into @block, and is it right? Needs no lock. */
 bool thr_member_answers(struct thr_pool *pool, unsigned int index, void *block);
 
-/*
- * Hashes samples of the master's first pool->sectors. Returns -ENODATA if some
- * cannot be read, and -EIO if most cannot.
- */
-int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint);
-
 #endif

@@ -36,6 +36,7 @@ enum thr_tour_stage {
 	THR_TOUR_START,
 	THR_TOUR_TREE,
 	THR_TOUR_INDEX,
+	THR_TOUR_MASTER,	/* for a scrub only */
 	THR_TOUR_DATA,
 	THR_TOUR_END,
 };
@@ -50,7 +51,8 @@ struct thr_scrub {
 	struct thr_tour tour;
 	u64 done, total;	/* sectors */
 	unsigned long silent;	/* the devices that it could not reach */
-	bool tree_is_damaged;
+	u64 chunk;		/* the master's next */
+	bool tree_is_damaged, master_is_silent;
 };
 
 struct thr_evacuation {
@@ -71,6 +73,8 @@ struct thr_work {
 	/* These need only pool->work_lock. */
 	u64 repack_from[THR_SPARSE_NOT];	/* those before could not be moved */
 	bool packing_stalled;		/* for space, or for a device */
+	u64 seal_from;			/* the chunks before it have had their try at a seal */
+	bool sealed_last;		/* so moving the seals on has the next turn */
 	unsigned int closings;		/* that counted as progress */
 	unsigned int broken;		/* the jobs that failed, until that is reported */
 	struct thr_changes changes;
@@ -89,10 +93,12 @@ enum thr_job {
 	THR_JOB_TIER	 = 0x20,
 	THR_JOB_EVACUATE = 0x40,
 	THR_JOB_SCRUB	 = 0x80,
-	THR_JOB_ALL	 = 0xff,
+	THR_JOB_SEAL	 = 0x100,
+	THR_JOB_ALL	 = 0x1ff,
 
 	/* Those that move much data, and that nothing waits for. */
-	THR_JOB_BULK	 = THR_JOB_REPACK | THR_JOB_TIER | THR_JOB_EVACUATE | THR_JOB_SCRUB,
+	THR_JOB_BULK	 = THR_JOB_REPACK | THR_JOB_TIER | THR_JOB_EVACUATE | THR_JOB_SCRUB |
+			   THR_JOB_SEAL,
 };
 
 /*
@@ -133,6 +139,8 @@ int thr_sweep_count(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_t
 
 /* These need pool->commit_lock too. */
 
+/* Has a scrub begin anew, once a checkpoint follows. */
+void thr_scrub_restart(struct thr_pool *pool);
 /* Asks for a review if snapshot @id exists and is hidden, and returns 0 either way. */
 int thr_review_request(struct thr_pool *pool, u64 id);
 /* Has the cold tier look at all segments again, or at those that a snapshot may need. */
@@ -141,6 +149,8 @@ int thr_tier_ranked(struct thr_pool *pool, const struct thr_snapshot *snapshot);
 /* Flag the snapshots from @first to @last, or those that read an entry's slot. */
 int thr_mark_snapshots(struct thr_pool *pool, u64 first, u64 last);
 int thr_mark_readers(struct thr_pool *pool, const struct thr_entry *entry);
+/* The snapshots from @first to @last that fail a seal for an item that is marked as lost. */
+int thr_mark_broken(struct thr_pool *pool, u64 first, u64 last, const struct thr_batch *batch);
 
 /* These need all three of the pool's mutexes. */
 int thr_reclaim_step(struct thr_pool *pool);

@@ -52,7 +52,7 @@ struct rw_semaphore { int readers; };
 #define memalloc_noio_restore(flags)	((void)(flags))
 
 enum { REQ_OP_READ, REQ_OP_WRITE, REQ_OP_DISCARD, REQ_OP_WRITE_ZEROES };
-enum { REQ_POLLED = 0x100, REQ_PREFLUSH = 0x200 };
+enum { REQ_POLLED = 0x100, REQ_PREFLUSH = 0x200, REQ_META = 0x400, REQ_FUA = 0x800 };
 enum { THR_MODE_READ = 1, THR_MODE_WRITE };
 
 struct bio {

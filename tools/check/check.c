@@ -70,6 +70,8 @@ static bool note_garbage(struct audit *audit, struct thr_key key)
 	case THR_GARBAGE_OVERLAY:
 		*array_add(audit->overlays) = key.major;
 		return !key.minor && key.major <= counters[THR_LAST_OVERLAY];
+	case THR_GARBAGE_SEALS:
+		return !key.minor && key.major <= audit->pool->seals.table;
 	case THR_GARBAGE_EXTENT:
 		audit_own(audit, key.major, key.minor, "an extent of garbage");
 		return true;
@@ -151,7 +153,8 @@ static void audit_hidden(struct audit *audit, const struct thr_snapshot *snapsho
 	if (*snapshot->name || snapshot->overlay)
 		fault(audit, "hidden snapshot %llu has a name or an overlay", snapshot->id);
 	if (thr_dependent_next(audit->pool, snapshot->id, &dependent) &&
-	    !thr_restore_needs(audit->pool, snapshot->id))
+	    !thr_restore_needs(audit->pool, snapshot->id) &&
+	    !thr_seals_need(audit->pool, snapshot->id))
 		fault(audit, "nothing depends on hidden snapshot %llu", snapshot->id);
 }
 

@@ -256,11 +256,10 @@ static int follow_block(struct follower *follower, const struct thr_disk_journal
 
 	while (!r && left) {
 		const struct thr_disk_op *op = (const void *)at;
-		size_t size = *at == THR_OP_SNAPSHOT ? sizeof(struct thr_disk_op_snapshot) :
-						       sizeof(*op);
+		size_t size = thr_op_size(*at);
 
 		if (size > left || size != le16_to_cpu(op->size) || !op->type ||
-		    op->type > THR_OP_RESTORED) {
+		    op->type >= THR_OP_TYPES) {
 			note_hole(follower);
 			break;
 		}

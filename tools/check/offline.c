@@ -71,6 +71,7 @@ int thr_offline_create(struct thr_offline *offline, struct thr_backend *master, 
 	}
 	config->chunk_shift = offline->survey.chunk_shift;
 	config->sectors = sectors;
+	config->no_master = !master;
 	offline->no_master.sectors = sectors;
 	thr_draft_init(&offline->master, master ?: &offline->no_master);
 	config->master = thr_disk_create(&offline->master.backend, 1);
@@ -83,24 +84,6 @@ int thr_offline_create(struct thr_offline *offline, struct thr_backend *master, 
 		return PTR_ERR(pool);
 	offline->pool = pool;
 	return 0;
-}
-
-/* A pool that is not marked clean does not compare its master's fingerprint. */
-static int unmark_clean(struct thr_offline *offline)
-{
-	union thr_any_block block = offline->survey.super;
-	struct thr_backend *home = &offline->drafts[le32_to_cpu(block.super.home)].backend;
-	unsigned int copy;
-	int r = 0;
-
-	block.super.flags &= ~cpu_to_le32(THR_SUPER_CLEAN);
-	for (copy = 0; !r && copy < 2; copy++) {
-		block.header.address = cpu_to_le64(thr_address(le32_to_cpu(block.super.home),
-							       THR_SUPER_BLOCK(copy)));
-		thr_block_seal(&block);
-		r = thr_backend_write(home, THR_SUPER_BLOCK(copy), &block);
-	}
-	return r;
 }
 
 static int check_members(struct thr_offline *offline)
@@ -134,8 +117,6 @@ int thr_offline_open(struct thr_offline *offline, const struct thr_disks *disks)
 	r = thr_survey(&offline->survey, disks, false) ?:
 	    thr_offline_create(offline, disks->master, le64_to_cpu(super->sectors)) ?:
 	    check_members(offline);
-	if (!r && !disks->master && offline->survey.has_super)
-		r = unmark_clean(offline);
 	if (r)
 		return r;
 

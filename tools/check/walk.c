@@ -37,6 +37,9 @@ bool thr_record_fits(const struct thr_record *record)
 		[THR_KEY_SKETCH] = THR_SKETCH_SIZE,
 		[THR_KEY_FENCE] = sizeof(struct thr_disk_pointer),
 		[THR_KEY_OVERLAY] = sizeof(struct thr_disk_overlay),
+		[THR_KEY_DOUBT] = sizeof(struct thr_disk_doubt),
+		[THR_KEY_UNSEALED] = sizeof(__le64),
+		[THR_KEY_SEALS] = sizeof(struct thr_disk_page),
 	};
 	const struct thr_disk_rows *rows = record->value;
 	enum thr_key_type type = thr_key_type(record->key);

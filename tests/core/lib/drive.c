@@ -43,10 +43,7 @@ void drive_fill(struct thr_pool *pool, struct thr_batch *batch, const struct dri
 
 static int to_master(struct thr_pool *pool, const struct drive_request *request)
 {
-	if (!request->sectors)
-		return 0;
-	return thr_disk_io(THR_WRITE, pool->config.master, request->sector, request->sectors,
-			   request->data);
+	return thr_master_write(pool, request->sector, request->sectors, request->data);
 }
 
 int drive_release(struct thr_pool *pool, struct thr_batch *batch, int error,

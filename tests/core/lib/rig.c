@@ -52,6 +52,7 @@ void rig_init(struct rig *rig, u64 chunks, u64 pool_sectors)
 	*rig = (struct rig){
 		.config = {
 			.nr_disks = 1,
+			.no_master = true,
 			.sectors = chunks << THR_BLOCK_SHIFT,
 			.chunk_shift = THR_BLOCK_SHIFT,
 			.windows = THR_BVSM_POLICY,

@@ -261,6 +261,21 @@ static void release(struct world *world, struct flight *flight)
 		flight->shadow->users--;
 }
 
+static bool needs_commit(struct world *world, const struct flight *flight)
+{
+	const struct drive_request *request;
+	bool needs = flight->stage == STAGE_COMMIT;
+
+	if (flight->stage != STAGE_RELEASE || flight->shadow)
+		return needs;
+	for (request = flight->requests; request < flight->requests + flight->count; request++) {
+		u64 end = request->sector + request->sectors;
+
+		needs |= thr_witness_next(world->rig.pool, request->sector, end) < end;
+	}
+	return needs;
+}
+
 static bool advance(struct world *world, struct flight *flight)
 {
 	static const char *const names[] = { NULL, "read", "commit", "release" };
@@ -268,7 +283,7 @@ static bool advance(struct world *world, struct flight *flight)
 	unsigned int i;
 
 	if (flight->stage == STAGE_IDLE || flight->running ||
-	    (flight->stage == STAGE_COMMIT && !may_commit(world)))
+	    (needs_commit(world, flight) && !may_commit(world)))
 		return false;
 
 	trace(world, "flight %td: %s%s", flight - world->flights, names[flight->stage],
