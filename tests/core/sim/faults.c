@@ -94,7 +94,7 @@ bool transfer_fails(struct world *world, const struct transfer *transfer)
 	return inject(world, transfer->done ? "after the transfer" : "in its place");
 }
 
-static bool is_flagged(struct thr_pool *pool, u64 id)
+bool is_flagged(struct thr_pool *pool, u64 id)
 {
 	struct thr_snapshot snapshot;
 

@@ -52,6 +52,9 @@ static void report(unsigned int histories, unsigned long wanted)
 		[EVENT_COLD] = "settlings with cold data",
 		[EVENT_EVACUATION] = "devices evacuated",
 		[EVENT_SCRUB] = "scrubs",
+		[EVENT_SEALED] = "settlings with seals",
+		[EVENT_NOTICED] = "bare writes noticed",
+		[EVENT_LOST] = "reads of chunks lost to them",
 		[EVENT_FULL] = "writes without space",
 		[EVENT_EVICTION] = "evictions",
 		[EVENT_FAULT] = "faults",
@@ -207,7 +210,8 @@ static void shape_faults(struct history *history, u64 *seed)
 #define BASIC	(BIT(EVENT_CRASH) | BIT(EVENT_RECOVERY_CRASH))
 #define ROOMY	(BIT(EVENT_FULL) - 1)
 #define SOUND	(BIT(EVENT_FAULT) - 1)
-#define FAULTY	((BIT(EVENTS) - 1) & ~BIT(EVENT_INTRUSION) & ~BIT(EVENT_HIDDEN_BASE))
+#define FAULTY	((BIT(EVENTS) - 1) & ~BIT(EVENT_INTRUSION) & ~BIT(EVENT_HIDDEN_BASE) & \
+		 ~BIT(EVENT_NOTICED) & ~BIT(EVENT_LOST))
 
 static void small(void)
 {

@@ -61,6 +61,7 @@ static bool step_settle(struct world *world)
 		return false;
 	trace(world, "settle");
 	if (work_off(world, THR_JOB_ALL)) {
+		events[EVENT_SEALED] += world->rig.pool->seals.frontier > 0;
 		events[EVENT_PACKED] += world->rig.pool->counters[THR_PACKED_SLOTS] > 0;
 		events[EVENT_COLD] += thr_space_totals(world->rig.pool, THR_DEVICE_COLD,
 						       THR_DEVICE_COLD).used > 0;
@@ -120,11 +121,13 @@ static void change_setting(struct world *world, unsigned int which)
 	case 3:
 		return set_word(world, "on_full", chance(world, 2) ? "error" : "evict");
 	case 4:
-		return set_number(world, "checkpoint_rank", 1 + pick(world, 3));
+		return set_word(world, "seal", chance(world, 3) ? "off" : "on");
 	case 5:
 		return set_number(world, "cold_after", chance(world, 2) ? 0 : pick(world, 100));
 	case 6:
 		return set_number(world, "cache_size", 128 << pick(world, 9));
+	case 7:
+		return set_number(world, "checkpoint_rank", 1 + pick(world, 3));
 	default:
 		return set_number(world, "row_limit",
 				  pick(world, 24) << world->history->chunk_shift);
@@ -135,7 +138,7 @@ void choose_settings(struct world *world)
 {
 	unsigned int which;
 
-	for (which = 0; which < 4; which++)
+	for (which = 0; which < 5; which++)
 		change_setting(world, which);
 }
 
@@ -143,7 +146,7 @@ static bool step_set(struct world *world)
 {
 	if (!may_change(world))
 		return false;
-	change_setting(world, pick(world, 10));
+	change_setting(world, pick(world, 11));
 	return true;
 }
 
@@ -221,6 +224,8 @@ static const struct {
 	{ step_evacuate, 2 },
 	{ step_scrub, 1 },
 	{ step_rot, 3 },
+	{ step_watch, 1 },
+	{ step_tamper, 2 },
 };
 
 static_assert(ARRAY_SIZE(kinds) <= MAX_STEP_KINDS);

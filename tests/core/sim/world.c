@@ -71,7 +71,7 @@ static bool on_transfer(void *context, const struct transfer *transfer)
 	return transfer_fails(world, transfer);
 }
 
-static struct ramdisk **disk_of(struct world *world, unsigned int i)
+struct ramdisk **disk_of(struct world *world, unsigned int i)
 {
 	return i ? &world->rig.disks[i - 1] : &world->master;
 }

@@ -123,6 +123,9 @@ enum event {
 	EVENT_COLD,
 	EVENT_EVACUATION,
 	EVENT_SCRUB,
+	EVENT_SEALED,
+	EVENT_NOTICED,
+	EVENT_LOST,
 	EVENT_FULL,
 	EVENT_EVICTION,
 	EVENT_FAULT,
@@ -138,6 +141,8 @@ extern bool verbose;
 
 /* world.c */
 __printf(2, 3) void trace(const struct world *world, const char *format, ...);
+/* The master, and then the pool's. */
+struct ramdisk **disk_of(struct world *world, unsigned int i);
 void run_history(const struct history *history);
 /* A copy that is not open yet, and that must go before @world changes. */
 struct world *world_fork(struct world *world, bool power_cut);
@@ -188,7 +193,12 @@ void delete_snapshots(struct world *world);
 /* Returns whether a write that lacked space should try again. */
 bool make_room(struct world *world);
 
+/* tamper.c */
+bool step_tamper(struct world *world);
+bool step_watch(struct world *world);
+
 /* faults.c */
+bool is_flagged(struct thr_pool *pool, u64 id);
 extern struct world *running;	/* whose allocations may fail */
 bool allocation_fails(gfp_t flags);
 bool transfer_fails(struct world *world, const struct transfer *transfer);
