@@ -101,16 +101,12 @@ int thr_master_judge(struct thr_pool *pool)
 	r = thr_journal_preview(pool, pool->clean);
 	if (r < 0)
 		return r;
-	if (pool->config.no_master || !thr_witnesses_differ(pool, true))
+	if (pool->config.no_master || !thr_witnesses_differ(pool))
+		return THR_VERDICT_SAME;
+	/* It would leave a running volume suspended. The next activation is still refused. */
+	if (pool->reloading && !pool->config.keep_master && !pool->config.accept_changed_master)
 		return THR_VERDICT_SAME;
 	return choose_way_out(pool, pending || r);
-}
-
-int thr_master_judge_live(struct thr_pool *pool, struct thr_pool *live)
-{
-	if (is_abandoned(pool) || !thr_witnesses_differ(live, false))
-		return 0;
-	return min(choose_way_out(pool, !thr_master_is_complete(live)), 0);
 }
 
 /*
@@ -148,7 +144,6 @@ static int redirects_differ(struct thr_pool *pool)
 
 int thr_master_follow(struct thr_pool *pool, enum thr_verdict verdict)
 {
-	/* A reload that failed here would leave the volume suspended. */
 	if (verdict == THR_VERDICT_SAME && !pool->reloading && !pool->config.no_master &&
 	    redirects_differ(pool)) {
 		int r = choose_way_out(pool, true);

@@ -81,9 +81,9 @@ int thr_pool_examine(struct thr_pool *pool, struct thr_pool *live)
 		return min(r, 0);
 	}
 
-	/* No checkpoint may rewrite the superblocks under this, nor any write a witness. */
+	/* No checkpoint may rewrite the superblocks under this. */
 	mutex_lock(&live->commit_lock);
-	r = thr_super_load(pool) ?: thr_master_judge_live(pool, live);
+	r = thr_super_load(pool);
 	mutex_unlock(&live->commit_lock);
 	return r;
 }

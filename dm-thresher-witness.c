@@ -290,32 +290,33 @@ static bool matches(struct thr_pool *pool, const struct thr_witness *witness, co
 	return true;
 }
 
-bool thr_witnesses_differ(struct thr_pool *pool, bool opening)
+bool thr_witnesses_differ(struct thr_pool *pool)
 {
 	const char *master = thr_disk_name(pool->config.master);
 	__le32 sums[THR_BLOCK_SECTORS];
 	struct thr_witness *witness;
+	bool differ = false;
 
 	for (witness = begin(pool); witness < end_of(pool); witness++) {
 		u64 sector = witness->block << THR_BLOCK_SHIFT;
-		int r;
 
 		if (!witness->sum)
 			continue;
-		r = read_sums(pool, witness, sums);
-		/* A bad sector must not lock the snapshots away. */
-		if (r)
-			thr_log(pool->config.name, "cannot read sector %llu of the master %s",
-				sector, master);
-		else if (!matches(pool, witness, sums))
-			return thr_refuse(pool, true, "the block at sector %llu of %s has changed",
-					  sector, master);
-		if (opening)
-			arm(pool, witness, r ? NULL : sums);
+		if (read_sums(pool, witness, sums)) {
+			/* A bad sector must not lock the snapshots away. */
+			thr_log(pool->config.name, "cannot read sector %llu of the master %s", sector,
+				master);
+			arm(pool, witness, NULL);
+		} else if (matches(pool, witness, sums)) {
+			arm(pool, witness, sums);
+		} else {
+			thr_log(pool->config.name, "the block at sector %llu of %s has changed", sector,
+				master);
+			differ = true;
+		}
 	}
-	if (opening)
-		pool->witnesses.write.op.type = 0;
-	return false;
+	pool->witnesses.write.op.type = 0;
+	return differ;
 }
 
 static void remove_witness(struct thr_pool *pool, struct thr_witness *witness)

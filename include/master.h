@@ -25,12 +25,10 @@ int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint);
 /* Tells an outage from a bad sector. It reads into @block, and needs no lock. */
 bool thr_master_answers(struct thr_pool *pool, void *block);
 
-/* These three are for a pool whose superblock is loaded, and log why they refuse. */
+/* These two need commit_lock and lock, and log why they refuse. */
 
-/* Returns a verdict, and writes nothing. */
+/* Once the superblock is loaded: returns a verdict, and writes nothing. */
 int thr_master_judge(struct thr_pool *pool);
-/* Would it be refused in place of @live, whose commit_lock is held? */
-int thr_master_judge_live(struct thr_pool *pool, struct thr_pool *live);
 /* Once the journal is replayed: takes a last look, and begins to keep the master if need be. */
 int thr_master_follow(struct thr_pool *pool, enum thr_verdict verdict);
 

@@ -60,10 +60,10 @@ int thr_witnesses_watch(struct thr_pool *pool, const u64 *sectors, unsigned int 
 
 int thr_witness_apply(struct thr_pool *pool, const struct thr_disk_op *op);
 /*
- * Returns whether the master has changed. With @opening, those that cannot be
- * read are disarmed, and a checkpoint must come before the first write.
+ * Returns whether the master has changed. Those that cannot be read are disarmed,
+ * so a checkpoint must come before the first write.
  */
-bool thr_witnesses_differ(struct thr_pool *pool, bool opening);
+bool thr_witnesses_differ(struct thr_pool *pool);
 /* In memory only. */
 void thr_witnesses_disarm(struct thr_pool *pool);
 /*
