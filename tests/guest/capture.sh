@@ -29,7 +29,8 @@ test_only_a_first_write_touches_the_pool() {
 	assert_eq "$(cost moved "$pool" drive check vol 2)" 0 "reading"
 	drive write vol 3
 	tell settle
-	assert_eq "$(cost moved "$pool" drive write vol 4)" 0 "writing again"
+	# All but the two witnesses.
+	assert_eq "$(cost moved "$pool" drive write vol 4 8 $((MIB - 8)) $MIB 2)" 0 "writing again"
 	reactivate
 	drive write vol 5
 	assert_status vol captured_sectors $((2 * MIB))

@@ -208,10 +208,12 @@ test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
 	eventually events_above "$before"
 	drive <<-EOF
 		check vol 1 256 3840
-		fua vol 3 0 256
-		write vol 2 0 256
+		fua vol 3 8 248
+		write vol 2 8 248
 		flush vol
 	EOF
+	# A witness needs the pool, or the next activation would take it for a changed master.
+	assert_eio drive write vol 3 0 8
 	assert_eio tell snapshot
 	assert_eio tell delete "$id"
 	mend pool
