@@ -139,6 +139,28 @@ void verify_device(struct device *device)
 	free(found);
 }
 
+bool verify_device_but(struct device *device, __u64 chunk)
+{
+	__u64 bounds[] = { 0, chunk * model.chunk, (chunk + 1) * model.chunk, device->sectors };
+	__u32 *found = allocate(content_bytes());
+	bool lost = false;
+
+	for (unsigned int i = 0; i < 3; i++) {
+		__u64 start = bounds[i], end = MIN(bounds[i + 1], device->sectors);
+		int error = start < end ? stamp_read(device->fd, start, end - start, found) : 0;
+
+		lost |= i == 1 && error == -EIO;
+		if (start >= end || (i == 1 && lost))
+			continue;
+		must(error, device->name);
+		pthread_mutex_lock(&model.lock);
+		compare(device, start, end - start, found);
+		pthread_mutex_unlock(&model.lock);
+	}
+	free(found);
+	return lost;
+}
+
 /* Also past the volume's end, which nothing may touch. */
 void verify_master(void)
 {

@@ -122,6 +122,7 @@ int main(int argc, char **argv)
 	printf("%u steps, %llu snapshots, %llu evicted; ", step, model.last_id, model.evicted);
 	printf("up to %llu sectors packed and %llu cold, %llu evacuations; ", model.most_packed,
 	       model.most_cold, model.evacuations);
+	printf("%llu chunks of snapshots lost to bare writes; ", model.lost);
 	printf("%llu writes, %llu raced a snapshot, %llu refused; %llu sectors compared\n",
 	       model.writes, model.raced, model.refused, model.compared);
 	return 0;

@@ -22,6 +22,8 @@
 
 /* In an overlay: the snapshot shows through. */
 #define STAMP_UNWRITTEN	(STAMP_GARBAGE - 1)
+/* Of a write past the volume. */
+#define STAMP_BARE	(STAMP_GARBAGE - 2)
 
 struct request {
 	struct device *device;		/* NULL once it is over */
@@ -83,6 +85,7 @@ struct model {
 	const char *left_out;		/* of the table, after its evacuation */
 	bool lazy;			/* most snapshots are */
 	__u64 most_packed, most_cold, evacuations;
+	__u64 lost, damaged;		/* by bare writes: snapshots, and the status's count */
 
 	pthread_mutex_t lock;		/* guards the rest, and what snapshots contain */
 	__u32 *content;
@@ -110,6 +113,8 @@ void note_write_ended(const struct request *request, const __u32 *found);
 void compare(struct device *device, __u64 start, __u64 count, const __u32 *found);
 /* These take it. Nothing may write to a device while all of it is verified. */
 void verify_device(struct device *device);
+/* Returns whether @chunk gave an I/O error, which no other may. */
+bool verify_device_but(struct device *device, __u64 chunk);
 void verify_master(void);
 void begin_snapshot(struct snapshot *snapshot);
 void end_snapshot(struct snapshot *snapshot, __u64 id);

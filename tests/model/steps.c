@@ -483,6 +483,91 @@ static void step_usage(void)
 		die("usage was %llu of %llu live sectors; now %s", usage, live, dm_status(VOLUME));
 }
 
+static void step_seal(void)
+{
+	const char *seal = below(4) ? "on" : "off";
+
+	printf("  seal %s\n", seal);
+	release_workers();
+	must(dm_message(VOLUME, "set seal %s", seal), "set seal");
+}
+
+/* A block of the master gets a stamp that no worker uses, or else its own again. */
+static void write_bare(__u64 sector, bool wrong)
+{
+	must(stamp_write(model.master, sector, model.block,
+			 wrong ? STAMP_BARE : model.content[sector], 0), "a bare write");
+}
+
+/* Returns how many snapshots have lost the chunk of @sector. Nothing else may fail. */
+static unsigned int verify_around(__u64 sector)
+{
+	unsigned int lost = 0;
+
+	for_each_slot() {
+		struct device shadow = { .name = "model-verify" };
+
+		if (!snapshot->id || !attach(&shadow, snapshot, false))
+			continue;
+		lost += verify_device_but(&shadow, sector / model.chunk);
+		close_device(shadow.name, shadow.fd);
+		snapshot->opened--;
+	}
+	return lost;
+}
+
+/* Overwriting the chunk must not make the loss good, and later snapshots are whole. */
+static void keep_bare_write(__u64 sector, unsigned int lost)
+{
+	for (__u64 i = sector; i < sector + model.block; i++)
+		model.content[i] = STAMP_BARE;
+	must(dm_message(VOLUME, "keep_master"), "keep_master");
+	if (!stamp_write(model.volume.fd, sector, model.block, STAMP_BARE, 0) && !may_evict() &&
+	    verify_around(sector) != lost)
+		die("a write to sector %llu has changed which snapshots lost it", sector);
+	close_shadows(NULL);
+	for_each_slot() {
+		if (!snapshot->id)
+			continue;
+		dm_message(VOLUME, "release %llu", snapshot->id);
+		if (tell("delete", snapshot))
+			forget_snapshot(snapshot);
+	}
+}
+
+static void step_tamper(void)
+{
+	__u64 sector = below(model.volume.sectors / model.block) * model.block;
+	unsigned int lost;
+
+	close_shadows(NULL);
+	must(dm_message(VOLUME, "set seal on"), "set seal");
+	drain("settle");
+	verify_list();
+	if (status("unsealed_sectors") || !any_snapshot())
+		return;
+	if (status("damaged") != model.damaged)
+		die("there is damage: %s", dm_status(VOLUME));
+
+	write_bare(sector, true);
+	lost = verify_around(sector);
+	printf("  sector %llu, lost to %u\n", sector, lost);
+	model.lost += lost;
+	if (below(4))
+		write_bare(sector, false);
+	else
+		keep_bare_write(sector, lost);
+	drain("settle");
+	model.damaged = status("damaged");
+
+	close_device(VOLUME, model.volume.fd);
+	write_bare(0, true);
+	expect(load_volume_table(VOLUME, model.volume.sectors, model.master_path, model.devices, NULL,
+				 model.chunk, model.mode), -ESTALE, "a table over a changed master");
+	write_bare(0, false);
+	activate();
+}
+
 /* Each has one function: @run releases the workers itself, and @on needs a snapshot. */
 static const struct step {
 	const char *name;
@@ -508,6 +593,8 @@ static const struct step {
 	{ "reactivate",	 4, .run = step_reactivate },
 	{ "restore",	 5, .run = step_restore },
 	{ "usage",	 2, .run = step_usage },
+	{ "seal",	 4, .run = step_seal },
+	{ "tamper",	 2, .run = step_tamper },
 };
 
 static const struct step *choose_step(void)
@@ -563,7 +650,7 @@ void finish(void)
 	}
 	drain("settle");
 	if (status("snapshots") || status("used_sectors") || status("live_sectors") ||
-	    status("damaged") || status("evicted") != model.evicted)
+	    status("damaged") != model.damaged || status("evicted") != model.evicted)
 		die("emptied, after %llu evictions: %s", model.evicted, dm_status(VOLUME));
 	close_device(VOLUME, model.volume.fd);
 	verify_master();

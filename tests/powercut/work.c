@@ -254,6 +254,7 @@ static void change_settings(void)
 	must(dm_message(setup.volume, "set cleaner %s", cleaners[below(COUNT(cleaners))]), "set");
 	must(dm_message(setup.volume, "set row_limit %u", 512 << below(setup.small ? 3 : 6)),
 	     "set");
+	must(dm_message(setup.volume, "set seal %s", below(4) ? "on" : "off"), "set");
 	must(dm_message(setup.volume, "set diff_window %llu", below(2)), "set");
 	must(dm_message(setup.volume, "set checkpoint_every %llu", 3 + below(6)), "set");
 	must(dm_message(setup.volume, "set cold_ranks %s", below(2) ? "0,3-8" : "1,2"), "set");

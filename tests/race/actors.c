@@ -131,7 +131,7 @@ static int roll_back(__u64 id)
 
 static const char *const plain[] = {
 	"snapshot", "snapshot freeze", "snapshot lazy", "drain", "settle", "scrub",
-	"set cleaner off", "set cleaner on",
+	"set cleaner off", "set cleaner on", "set seal on", "watch", "watch 64 128",
 };
 
 static const char *const on_snapshot[] = { "hold", "release", "usage", "delete" };
