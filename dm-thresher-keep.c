@@ -213,9 +213,7 @@ static int keep_open(struct thr_pool *pool)
 				  "nothing is sealed, so the snapshots would lose all that they share with the master");
 	if (!thr_master_is_complete(pool))
 		return thr_refuse(pool, -EBUSY, "the master is incomplete; drain first");
-	if (thr_disk_flush(pool->config.master))
-		return thr_refuse(pool, -EIO, "cannot flush the master");
-	return leave_seals(pool);
+	return thr_master_flush(pool) ?: leave_seals(pool);
 }
 
 int thr_keep_master(struct thr_pool *pool)

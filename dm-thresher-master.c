@@ -46,6 +46,13 @@ bool thr_master_answers(struct thr_pool *pool, void *block)
 	       !thr_disk_io(THR_READ, master, pool->sectors - sectors, sectors, block);
 }
 
+int thr_master_flush(struct thr_pool *pool)
+{
+	if (thr_disk_flush(pool->config.master))
+		return thr_refuse(pool, -EIO, "cannot flush the master");
+	return 0;
+}
+
 /* Returns 1 or 0. */
 static int fingerprint_differs(struct thr_pool *pool)
 {

@@ -128,8 +128,8 @@ static int recover(struct thr_pool *pool, enum thr_verdict verdict)
 		if (!test_bit(i, &pool->config.cold) && thr_disk_flush(pool->config.disks[i]))
 			return thr_refuse(pool, -EIO, "cannot flush %s",
 					  thr_disk_name(pool->config.disks[i]));
-	if (thr_disk_flush(pool->config.master))
-		return thr_refuse(pool, -EIO, "cannot flush the master");
+	if (thr_master_flush(pool))
+		return -EIO;
 
 	if (verdict == THR_VERDICT_FORGET)
 		pool->counters[THR_ABANDONED] = max(pool->counters[THR_ABANDONED] + 1,

@@ -4,7 +4,7 @@
  * becomes a journal operation, so a refusal changes nothing.
  */
 
-#include "pool.h"
+#include "master.h"
 #include "view.h"
 
 /* Is it open, or with @writable, open for writing on a device other than @except? */
@@ -79,10 +79,7 @@ static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 
 		return thr_refuse(pool, -ENOSPC, "the pool has no room for another snapshot");
 
 	/* The snapshot shares the master's chunks, so they must not change in a power cut. */
-	if (thr_disk_flush(pool->config.master))
-		return thr_refuse(pool, -EIO, "cannot flush the master");
-
-	r = thr_witnesses_commit(pool, thr_witnesses_renew(pool, true)) ?:
+	r = thr_master_flush(pool) ?: thr_witnesses_commit(pool, thr_witnesses_renew(pool, true)) ?:
 	    (rank ? 0 : lazy_placement(pool));
 	if (r < 0)
 		return r;

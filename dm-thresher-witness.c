@@ -11,7 +11,7 @@
  * They are armed only while the pool holds something that a change would spoil.
  */
 
-#include "pool.h"
+#include "master.h"
 
 #define ALIGNMENT	(1U << (20 - THR_SECTOR_SHIFT))
 
@@ -439,11 +439,6 @@ static int watch(struct thr_pool *pool, const u64 *blocks, unsigned int count)
 	bool changed = false;
 	unsigned int i;
 
-	if (thr_pool_failed(pool))
-		return thr_refuse(pool, -EIO, "the pool has failed");
-	if (thr_disk_flush(pool->config.master))
-		return thr_refuse(pool, -EIO, "cannot flush the master");
-
 	for (i = all->count; i--;) {
 		if (all->list[i].origin != THR_ORIGIN_GIVEN || has(blocks, count, all->list[i].block))
 			continue;
@@ -469,7 +464,10 @@ int thr_witnesses_watch(struct thr_pool *pool, const u64 *sectors, unsigned int 
 		blocks[i] = sectors[i] >> THR_BLOCK_SHIFT;
 	}
 	thr_pool_lock_all(pool);
-	r = watch(pool, blocks, count);
+	if (thr_pool_failed(pool))
+		r = thr_refuse(pool, -EIO, "the pool has failed");
+	else
+		r = thr_master_flush(pool) ?: watch(pool, blocks, count);
 	thr_pool_unlock_all(pool);
 	return r;
 }

@@ -24,6 +24,8 @@ enum thr_verdict {
 int thr_fingerprint(struct thr_pool *pool, u64 *fingerprint);
 /* Tells an outage from a bad sector. It reads into @block, and needs no lock. */
 bool thr_master_answers(struct thr_pool *pool, void *block);
+/* Logs a failure, and needs no lock. */
+int thr_master_flush(struct thr_pool *pool);
 
 /* These two need commit_lock and lock, and log why they refuse. */
 

@@ -9,11 +9,12 @@
 # Flushes
 mutation journal-flush small journal 'thr_disk_transfer(THR_FLUSH, journal->flushes, count)' 0
 mutation data-device-flush relapses journal 'thr_space_device(pool, extents[i].disk)' 0
-mutation snapshot-master-flush small snapshot 'thr_disk_flush(pool->config.master)' 0
+mutation snapshot-master-flush small snapshot 'thr_master_flush(pool)' 0
+mutation master-flush small master 'thr_disk_flush(pool->config.master)' 0
 mutation cleaner-master-flush small clean 'thr_disk_flush(pool->config.master)' 0
 mutation pause-master-flush small pool '!thr_disk_flush(pool->config.master)' 1
 mutation recovery-pool-flush two-superblocks pool 'thr_disk_flush(pool->config.disks[i])' 0
-mutation recovery-master-flush relapses pool 'if (thr_disk_flush(pool->config.master))' 'if (0)'
+mutation recovery-master-flush relapses pool 'thr_master_flush(pool)' 0
 mutation recovery-repair-flush relapses pool 'GENMASK(THR_MAX_DEVICES - 1, 0)' 0
 mutation checkpoint-flush small pool 'r = thr_buffer_commit(device->disk)' \
 	'thr_disk_write_back(device->disk)'
@@ -22,6 +23,8 @@ mutation repack-flush quiet-disk repack \
 	'__set_bit(thr_address_device(repack->new.start), &pool->journal.unflushed)' ''
 mutation cold-flush small repack 'thr_disk_flush(disk)' 0
 mutation lost-write-back faults block 'thr_buffer_commit(disk)' 0
+mutation witness-flush small witness 'thr_disk_flush(pool->config.master)' 0
+mutation watch-flush races witness 'thr_master_flush(pool)' 0
 
 # What is durable before what
 mutation capture-before-write small cow 'sync |= item->action == THR_CAPTURE' ''
@@ -36,6 +39,10 @@ mutation seal faults journal 'r || !pool->journal.unsealed' 1
 mutation snapshot-in-doubt faults journal 'thr_cmt_stop_writes(pool)' ''
 mutation redirect-in-doubt redirect-in-doubt cow 'thr_cmt_stop_writes(pool)' ''
 mutation resume-in-doubt faults pool 'thr_cmt_stop_writes(pool)' ''
+mutation witness-before-write small witness 'thr_journal_perform(pool, &write.op)' \
+	'thr_witness_apply(pool, &write.op)'
+mutation armed-before-write small witness 'changed ? thr_pool_checkpoint(pool) : 0' 0
+mutation seals-before-release races reseal '!r && id < base' 0
 
 # Reuse of space
 mutation delay-before-reuse small space 'device->used_blocks -= blocks;' \
@@ -47,7 +54,14 @@ mutation tail-verified small replay 'in_tail ? verify_slot' '0 ? verify_slot'
 mutation old-records-stay-dead small replay \
 	'le64_to_cpu(block->header.generation) == pool->generation' 1
 
+# A changed master
+mutation capture-meets-seal races reseal 'thr_lost_add(pool, source.location)' 0
+mutation unsealed-is-lost races seal 'pool->seals.keeping && !source.location' 0
+
 # Races
+mutation seal-rechecked races reseal 'r = wants_seal(pool, item->entry.chunk, &seal);' \
+	'r = thr_seal_get(pool, pool->seals.table, item->entry.chunk, &seal) ?: 1;'
+mutation arming-avoids-cleaner races witness '|| is_being_cleaned(pool, witness)' ''
 mutation master-read-rechecked races view 'item->state == IN_MASTER && item->error' \
 	'item->state == IN_MASTER'
 mutation master-read-across-restore across-restore view '*restored != pool->row.restored' 0
