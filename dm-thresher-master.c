@@ -108,10 +108,8 @@ int thr_master_judge(struct thr_pool *pool)
 	r = thr_journal_preview(pool, pool->clean);
 	if (r < 0)
 		return r;
-	if (pool->config.no_master || !thr_witnesses_differ(pool))
-		return THR_VERDICT_SAME;
-	/* It would leave a running volume suspended. The next activation is still refused. */
-	if (pool->reloading && !pool->config.keep_master && !pool->config.accept_changed_master)
+	/* No way out is safe under a running volume. Its next activation is still refused. */
+	if (pool->config.no_master || !thr_witnesses_differ(pool) || pool->reloading)
 		return THR_VERDICT_SAME;
 	return choose_way_out(pool, pending || r);
 }

@@ -245,6 +245,7 @@ int thr_pool_checkpoint(struct thr_pool *pool)
 	journal->unsealed = false;
 	thr_journal_owes_nothing(journal);
 	pool->dirty = false;
+	pool->seals.unsaved = false;
 	return 0;
 }
 

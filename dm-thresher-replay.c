@@ -215,7 +215,8 @@ static int verify_slot(struct thr_pool *pool, unsigned int region, const struct 
 				  thr_disk_name(disk));
 	if (thr_checksum(data, size) == entry->csum)
 		return 1;
-	if (region > THR_MAX_RANK)
+	/* Keeping a master releases no write, and captures the chunk again. */
+	if (region > THR_MAX_RANK || pool->seals.keeping)
 		return 0;
 
 	/* If the batch was never released, the master still has the chunk. */

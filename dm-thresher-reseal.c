@@ -28,7 +28,8 @@ u64 thr_reseal_backlog(struct thr_pool *pool)
 	if (!seals->is_current)
 		left += pool->counters[THR_CAPTURED] - seals->captured_at_base +
 			thr_row_backlog(pool);
-	return min(left, chunks);
+	/* A crash would undo what no checkpoint has. */
+	return clamp_t(u64, left, seals->unsaved, chunks);
 }
 
 /* Can anybody still read it? Returns 1 or 0. */
@@ -56,11 +57,8 @@ static int choose_target(struct thr_pool *pool, u64 *target)
 	struct thr_seals *seals = &pool->seals;
 	int r;
 
-	*target = seals->target;
-	if (!pool->settings[THR_SET_SEAL] || seals->given_up)
-		*target = 0;
-	if (!pool->settings[THR_SET_SEAL] || seals->given_up || seals->target != seals->base ||
-	    seals->is_current)
+	*target = pool->settings[THR_SET_SEAL] ? seals->target : 0;
+	if (!pool->settings[THR_SET_SEAL] || seals->target != seals->base || seals->is_current)
 		return 0;
 	r = newest_read(pool, pool->counters[THR_LAST_SNAPSHOT], target);
 	seals->is_current = !r && *target == seals->base;
@@ -186,6 +184,7 @@ static int end_table(struct thr_pool *pool)
 {
 	pool->seals.frontier = 0;
 	pool->seals.unsealed = 0;
+	pool->seals.stuck = false;
 	return arrive(pool, 0);
 }
 
@@ -305,6 +304,7 @@ static int fill_unsealed(struct thr_pool *pool)
 	r = fill_batch(pool, &next, end);
 	if (r < 0)
 		return r;
+	pool->work.sealed_at = ktime_get_real_seconds();
 	pool->work.seal_from = next < end ? next : chunk + THR_PAGE_SEALS;
 	if (next < end)
 		return 1;
@@ -320,29 +320,46 @@ static int fill_unsealed(struct thr_pool *pool)
 
 static int fill(struct thr_pool *pool)
 {
-	if (!pool->seals.base || pool->seals.given_up || !pool->settings[THR_SET_SEAL])
+	struct thr_work *work = &pool->work;
+	s64 now = ktime_get_real_seconds();
+
+	if (!pool->seals.base || !pool->settings[THR_SET_SEAL])
 		return 0;
-	return may_grow(pool) ? fill_frontier(pool) : fill_unsealed(pool);
+	if (may_grow(pool))
+		return fill_frontier(pool);
+	/* The master may have been away. */
+	if (now < work->sealed_at || now >= work->sealed_at + THR_SEAL_RETRY)
+		work->seal_from = 0;
+	return fill_unsealed(pool);
 }
 
-/* A damaged table must not keep a deleted snapshot's space for good. */
-static int survive_damage(struct thr_pool *pool, int r)
+/* To start over would seal whatever the master holds by now, so the table stays as it is. */
+static int stop_at_damage(struct thr_pool *pool, int r)
 {
-	if (r != -EILSEQ || pool->seals.given_up)
+	if (r != -EILSEQ)
 		return r;
-	thr_log(pool->config.name, "giving up the seals for damage; run thresher repair");
-	pool->seals.given_up = true;
+	thr_log(pool->config.name, "sealing has stopped at damage; run thresher repair");
+	pool->seals.stuck = true;
 	return 1;
 }
 
 int thr_reseal_step(struct thr_pool *pool)
 {
 	struct thr_work *work = &pool->work;
+	int r = 0;
 
 	/* In turns, or frequent snapshots would leave no time for filling. */
 	work->sealed_last = !work->sealed_last;
-	return survive_damage(pool, work->sealed_last ? fill(pool) ?: move(pool) :
-							move(pool) ?: fill(pool));
+	if (!pool->seals.stuck)
+		r = work->sealed_last ? fill(pool) ?: move(pool) : move(pool) ?: fill(pool);
+	if (!r && pool->seals.unsaved)
+		return thr_pool_checkpoint(pool) ?: 1;
+	return stop_at_damage(pool, r);
+}
+
+static bool lacks_space(struct thr_pool *pool)
+{
+	return pool->space.wanted || thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER]);
 }
 
 int thr_reseal_is_urgent(struct thr_pool *pool)
@@ -356,10 +373,24 @@ int thr_reseal_is_urgent(struct thr_pool *pool)
 	r = choose_target(pool, &target);
 	if (r || target == seals->base || !target)
 		return r ?: !target;
+	if (seals->stuck && !lacks_space(pool))
+		return 0;
 	r = is_read(pool, seals->base);
 	if (r > 0)
 		r = is_read(pool, target);
 	return r < 0 ? r : !r;
+}
+
+/* A damaged table must not keep the space that the volume needs. */
+static int release_base(struct thr_pool *pool)
+{
+	int r = move(pool);
+
+	if (r != -EILSEQ || !pool->seals.stuck)
+		return stop_at_damage(pool, r);
+	thr_log(pool->config.name, "the pool is short of space: turning the damaged seals off");
+	WRITE_ONCE(pool->settings[THR_SET_SEAL], false);
+	return move(pool);
 }
 
 static struct thr_key doubt_key(u64 last)
@@ -392,7 +423,7 @@ int thr_reseal_release(struct thr_pool *pool)
 {
 	int r = thr_reseal_is_urgent(pool);
 
-	return survive_damage(pool, r > 0 ? move(pool) : r) ?: end_doubt(pool);
+	return (r > 0 ? release_base(pool) : r) ?: end_doubt(pool);
 }
 
 /* Moves the table to the newest snapshot, and verifies the captures since. */
@@ -402,11 +433,11 @@ static int catch_up(struct thr_pool *pool)
 	int r;
 
 	do {
-		r = thr_pool_tend(pool) ?: survive_damage(pool, move(pool));
+		r = thr_pool_tend(pool) ?: move(pool);
 	} while (r > 0);
 	while (!r && pool->seals.base && cursor != U64_MAX)
 		r = thr_pool_tend(pool) ?: unseal_changes(pool, pool->seals.base, U64_MAX, &cursor);
-	return r && survive_damage(pool, r) > 0 ? min(move(pool), 0) : r;
+	return r;
 }
 
 int thr_reseal_doubt(struct thr_pool *pool)
@@ -436,9 +467,11 @@ static int reseal_last(struct thr_pool *pool, u64 table, u64 old_csum, const str
 	__le32 *seal;
 	int r = thr_seal_get(pool, table, item->entry.chunk, &seal);
 
-	if (r || !*seal || (!item->error && le32_to_cpu(*seal) != thr_seal_of(old_csum)))
+	if (!r && *seal && item->error)
+		return thr_refuse(pool, -EIO, "cannot grow the volume: its last chunk is unreadable");
+	if (r || le32_to_cpu(*seal) != thr_seal_of(old_csum))
 		return r;
-	*seal = cpu_to_le32(item->error ? 0 : thr_seal_of(item->entry.csum));
+	*seal = cpu_to_le32(thr_seal_of(item->entry.csum));
 	return thr_seal_put(pool, table);
 }
 

@@ -74,6 +74,16 @@ bool thr_seals_cover(struct thr_pool *pool, u64 snapshot)
 	       (seals->base || seals->keeping || snapshot <= seals->doubted);
 }
 
+u64 thr_seals_reserve(struct thr_pool *pool)
+{
+	/* A chunk has one seal for the move that is under way, and one for the next. */
+	u64 captures = min(pool->counters[THR_CAPTURED] - pool->seals.captured_at_base,
+			   2 * pool->seals.frontier);
+
+	/* In leaves that are half full. */
+	return captures * 2 * sizeof(struct thr_disk_item) >> THR_SECTOR_SHIFT;
+}
+
 u64 thr_seals_reach(struct thr_pool *pool)
 {
 	return pool->seals.doubted ? thr_volume_chunks(pool) : pool->seals.frontier;
@@ -108,6 +118,7 @@ int thr_seal_put(struct thr_pool *pool, u64 table)
 {
 	struct thr_seal_page *page = cached_page(pool, table);
 
+	pool->seals.unsaved = true;
 	return thr_tree_put(pool, thr_key(THR_KEY_SEALS, table, page->number, 0), page->seals,
 			    sizeof(page->seals));
 }
@@ -246,6 +257,7 @@ int thr_seal_is_broken(struct thr_pool *pool, u64 snapshot, u64 chunk, struct th
 
 int thr_seal_is_suspect(struct thr_pool *pool, u64 first, u64 chunk, u64 master_csum)
 {
+	struct thr_snapshot snapshot;
 	struct thr_source source;
 	struct thr_doubt doubt;
 	int r = thr_doubt_next(pool, first, &doubt);
@@ -255,6 +267,10 @@ int thr_seal_is_suspect(struct thr_pool *pool, u64 first, u64 chunk, u64 master_
 	if (!r) {
 		r = thr_snapshot_newest(pool, doubt.last, &newest);
 		if (r || newest < first)
+			return r;
+		/* The volume may have grown since. */
+		r = thr_snapshot_get(pool, newest, &snapshot);
+		if (r || thr_chunks_to_sectors(pool, chunk) >= snapshot.sectors)
 			return r;
 		r = thr_cst_lookup(pool, newest, chunk, &source);
 	} else if (r == -ENOENT) {
@@ -273,10 +289,18 @@ int thr_seal_shred(struct thr_pool *pool, u64 table)
 {
 	struct thr_key key = thr_key(THR_KEY_UNSEALED, table, 0, 0);
 	int r = thr_tree_next(pool, &key, NULL, 0);
+	unsigned int i;
 
 	if (r == -ENOENT) {
 		key = thr_key(THR_KEY_SEALS, table, 0, 0);
 		r = thr_tree_next(pool, &key, NULL, 0);
+	}
+	/* A deletion reads the next leaf too, and would fail the pool if that is damaged. */
+	for (i = 1; !r && i <= 2; i++) {
+		struct thr_key ahead = thr_key(THR_KEY_SEALS, table, key.major + i, 0);
+
+		if (thr_tree_next(pool, &ahead, NULL, 0) == -EILSEQ)
+			r = -EILSEQ;
 	}
 	/* The rest is left to a repair, so that other garbage still gets its turn. */
 	if (r == -EILSEQ)

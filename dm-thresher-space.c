@@ -424,7 +424,8 @@ u64 thr_space_reserve(struct thr_pool *pool)
 {
 	/* Merging may copy the whole index before it frees any of it. */
 	return ((BASE_RESERVE + pool->space.unit) << THR_BLOCK_SHIFT) +
-	       thr_space_fast(pool) / RESERVE_SHARE + thr_index_sectors(pool);
+	       thr_space_fast(pool) / RESERVE_SHARE + thr_index_sectors(pool) +
+	       thr_seals_reserve(pool);
 }
 
 static u64 beyond_reserve(struct thr_pool *pool, u64 sectors, u64 promised)

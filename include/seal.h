@@ -9,6 +9,9 @@
 #include "bitmap.h"
 #include "cst.h"
 
+/* Seconds until chunks that could not be read are tried again. */
+#define THR_SEAL_RETRY 300
+
 struct thr_seal_page {
 	u64 table;		/* 0 if it holds nothing */
 	u64 number;
@@ -29,7 +32,8 @@ struct thr_seals {
 	u64 lost, doubted, keeping;
 
 	bool is_current;	/* @base is known to be the newest snapshot that is read */
-	bool given_up;		/* for damage, until the next activation */
+	bool unsaved;		/* a table has changed since the checkpoint */
+	bool stuck;		/* at damage in the current table */
 	struct thr_seal_page pages[2];	/* the last of the current table, and of another */
 };
 
@@ -43,7 +47,7 @@ static inline u64 thr_seal_page_of(u64 chunk)
 	return div_u64(chunk, THR_PAGE_SEALS);
 }
 
-/* dm-thresher-seal.c; the first six do not sleep. */
+/* dm-thresher-seal.c; the first seven do not sleep. */
 
 /* Returns whether they are well formed. The counters must have been loaded. */
 bool thr_seals_load(struct thr_pool *pool, const struct thr_disk_seals *disk);
@@ -54,6 +58,8 @@ void thr_seals_reset(struct thr_pool *pool);
 bool thr_seals_need(struct thr_pool *pool, u64 id);
 /* Might a seal apply to what this snapshot reads? */
 bool thr_seals_cover(struct thr_pool *pool, u64 snapshot);
+/* The sectors that it may take to record which captures have broken their seals. */
+u64 thr_seals_reserve(struct thr_pool *pool);
 /* No seal applies from this chunk on. */
 u64 thr_seals_reach(struct thr_pool *pool);
 

@@ -74,6 +74,7 @@ struct thr_work {
 	u64 repack_from[THR_SPARSE_NOT];	/* those before could not be moved */
 	bool packing_stalled;		/* for space, or for a device */
 	u64 seal_from;			/* the chunks before it have had their try at a seal */
+	s64 sealed_at;			/* the last such try */
 	bool sealed_last;		/* so moving the seals on has the next turn */
 	unsigned int closings;		/* that counted as progress */
 	unsigned int broken;		/* the jobs that failed, until that is reported */

@@ -16,12 +16,12 @@ sim-sources := $(call sources,tests/core/sim) $(check-sources)
 
 .PHONY: all check soak mutants
 all: $(addprefix $(out)/,checked/shim checked/index checked/sim \
-	fast/brim fast/limits fast/scale fast/sim)
+	fast/brim fast/limits fast/scale fast/seals fast/sim)
 
 # The sanitizers see a part, and the optimised build does the bulk.
 check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
-		'$(out)/fast/brim' '$(out)/fast/limits' \
+		'$(out)/fast/brim' '$(out)/fast/limits' '$(out)/fast/seals' \
 		'$(out)/checked/sim --seed 500001 --states 4000' \
 		'$(out)/fast/sim --states 100000' './mutate $(top) $(out)'
 
@@ -38,6 +38,7 @@ $(eval $(call program,checked,sim,$(sim-sources)))
 $(eval $(call program,fast,brim,tests/core/brim.c $(check-sources)))
 $(eval $(call program,fast,limits,tests/core/limits.c))
 $(eval $(call program,fast,scale,tests/core/scale.c))
+$(eval $(call program,fast,seals,tests/core/seals.c))
 $(eval $(call program,fast,sim,$(sim-sources)))
 
 # The simulator with a changed copy of one source file in place of the original.

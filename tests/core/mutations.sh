@@ -61,7 +61,7 @@ mutation unsealed-is-lost races seal 'pool->seals.keeping && !source.location' 0
 # Races
 mutation seal-rechecked races reseal 'r = wants_seal(pool, item->entry.chunk, &seal);' \
 	'r = thr_seal_get(pool, pool->seals.table, item->entry.chunk, &seal) ?: 1;'
-mutation arming-avoids-cleaner races witness '|| is_being_cleaned(pool, witness)' ''
+mutation arming-avoids-cleaner under-cleaner witness '|| is_being_cleaned(pool, witness)' ''
 mutation master-read-rechecked races view 'item->state == IN_MASTER && item->error' \
 	'item->state == IN_MASTER'
 mutation master-read-across-restore across-restore view '*restored != pool->row.restored' 0

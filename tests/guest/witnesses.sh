@@ -221,6 +221,8 @@ test_a_reload_over_a_changed_master_leaves_the_volume_running() {
 	tell snapshot
 	drive write "$master" 9 2048 1
 	reload
+	reload 8 keep_master accept_changed_master
+	assert_status vol snapshots 1
 	drive write vol 2 80 8
 	assert_refused "$CHANGED" reactivate
 }

@@ -204,3 +204,40 @@ void read_across_a_restore(void)
 	rig_destroy(&rig);
 	ramdisk_destroy(master);
 }
+
+static bool watch_meanwhile(void *context, const struct transfer *transfer)
+{
+	struct thr_pool *pool = context;
+
+	if (transfer->direction == THR_WRITE && !transfer->done) {
+		shim.task++;
+		expect_ok(thr_witnesses_watch(pool, &transfer->sector, 1));
+		shim.task--;
+	}
+	return false;
+}
+
+/* A block becomes a witness just as the cleaner, which saw none there, writes it. */
+void arm_under_the_cleaner(void)
+{
+	struct ramdisk *master = ramdisk_create("master", CHUNKS * THR_BLOCK_SECTORS, 512);
+	u64 chunk = 1;
+	struct rig rig;
+
+	rig_init(&rig, CHUNKS, 8 * MIB);
+	rig.master = &master->backend;
+	rig.config.no_master = false;
+	rig.config.mode = THR_MODE_ROW;
+	expect_ok(rig_open(&rig));
+	rig_snapshot(&rig, 1);
+	rig_write(&rig, &chunk, 1);
+
+	master->hook = watch_meanwhile;
+	master->context = rig.pool;
+	expect_ok(drive_work(rig.pool, THR_JOB_CLEAN));
+	master->hook = NULL;
+	rig_reopen(&rig, false);
+	expect_equal(thr_witnesses_armed(rig.pool), 2);
+	rig_destroy(&rig);
+	ramdisk_destroy(master);
+}

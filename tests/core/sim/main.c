@@ -258,6 +258,7 @@ int main(int argc, char **argv)
 		{ "one-superblock", one_superblock_left },
 		{ "redirect-in-doubt", redirect_in_doubt },
 		{ "across-restore", read_across_a_restore },
+		{ "under-cleaner", arm_under_the_cleaner },
 	};
 	static const struct option options[] = {
 		{ "seed", required_argument, NULL, 's' },

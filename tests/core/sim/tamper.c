@@ -268,13 +268,9 @@ bool step_tamper(struct world *world)
 
 	if (world->depth || world->history->fault_odds || !stop_serving(world, "bare writes"))
 		return false;
-	if (pool->settings[THR_SET_SEAL] && !chance(world, 4)) {
+	if (pool->settings[THR_SET_SEAL] && !chance(world, 4))
 		work_off(world, THR_JOB_SEAL);
-		thr_pool_lock_all(pool);
-		tampering.sealed = !thr_reseal_backlog(pool);
-		expect_ok(thr_pool_checkpoint(pool));
-		thr_pool_unlock_all(pool);
-	}
+	tampering.sealed = pool->seals.base && !rig_figure(&world->rig, thr_reseal_backlog);
 
 	tampering.world = world_fork(world, true);
 	running = tampering.world;

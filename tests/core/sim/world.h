@@ -215,6 +215,7 @@ void two_superblocks_in_the_cache(void);
 void one_superblock_left(void);
 void redirect_in_doubt(void);
 void read_across_a_restore(void);
+void arm_under_the_cleaner(void);
 
 /* verify.c */
 void verify_data(const struct content *content, const char *what, u64 id, u64 sector,
