@@ -66,6 +66,7 @@ static int pin_snapshot(struct dm_target *ti, struct thr_shadow *shadow, const c
 		ti->error = "Cannot open the snapshot; the log says why";
 		return r;
 	}
+	thr_power_commit(shadow->volume);
 	shadow->snapshot = snapshot.id;
 	shadow->overlay = shadow->pin.writer ? snapshot.overlay : 0;
 	return 0;
@@ -135,6 +136,8 @@ static int shadow_map(struct dm_target *ti, struct bio *bio)
 	struct thr_shadow *shadow = ti->private;
 
 	thr_io_init(shadow->volume, ti, bio, shadow);
+	if (thr_power_refuses(shadow->volume, bio))
+		return DM_MAPIO_KILL;
 	if (bio_op(bio) == REQ_OP_READ && bio_sectors(bio))
 		thr_read_queue(shadow->volume, bio);
 	else if (bio_op(bio) == REQ_OP_WRITE && shadow->overlay)

@@ -23,6 +23,7 @@ static void volume_destroy(struct thr_volume *volume)
 	unsigned int i;
 
 	if (volume->wq) {
+		thr_power_volume_exit(volume);
 		/* Lanes wake the worker; without bios, the worker wakes no lane. */
 		for (i = 0; i < THR_WRITE_LANES; i++)
 			flush_work(&volume->writers[i].work);
@@ -66,6 +67,7 @@ static struct thr_volume *volume_create(struct thr_target *target)
 	volume->logical_block_size = bdev_logical_block_size(target->master->bdev);
 	volume->physical_block_size = bdev_physical_block_size(target->master->bdev);
 	INIT_DELAYED_WORK(&volume->worker, thr_worker_work);
+	thr_power_volume_init(volume);
 	spin_lock_init(&volume->pins.lock);
 	INIT_LIST_HEAD(&volume->pins.list);
 	init_rwsem(&volume->pool_sem);
@@ -109,6 +111,18 @@ static struct thr_volume *volume_find(dev_t dev)
 		if (volume->dev == dev)
 			return volume;
 	return NULL;
+}
+
+bool thr_volumes_all(bool (*visit)(struct thr_volume *volume))
+{
+	struct thr_volume *volume;
+	bool all = true;
+
+	mutex_lock(&volumes_lock);
+	list_for_each_entry(volume, &volumes, list)
+		all &= visit(volume);
+	mutex_unlock(&volumes_lock);
+	return all;
 }
 
 struct thr_volume *thr_volume_get(dev_t dev)
@@ -307,6 +321,10 @@ static int examine(struct thr_target *target)
 	if (!r && memchr_inv(volume->uuid, 0, sizeof(volume->uuid)) &&
 	    memcmp(volume->uuid, pool->uuid, sizeof(volume->uuid)))
 		r = thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
+	/* What is mounted on the volume, or cached of it, is as old as the image. */
+	if (!r && volume->power.left_at && volume->power.left_at != pool->generation)
+		r = thr_refuse(pool, -ESTALE,
+			       "another boot has used the pool: remove the volume and create it again");
 	if (!r && volume->pool)
 		r = try_writing(pool, thr_pool_failed(volume->pool));
 	up_read(&volume->pool_sem);
@@ -335,15 +353,11 @@ int thr_volume_attach(struct thr_target *target)
 	return r;
 }
 
-/* The volume is suspended. */
-static void pool_close(struct thr_volume *volume)
+static void pool_finish(struct thr_volume *volume)
 {
 	struct thr_pool *pool = volume->pool;
 	struct thr_pin *pin;
 
-	lockdep_assert_held_write(&volume->pool_sem);
-	if (!pool)
-		return;
 	if (volume->abandoned)
 		volume->abandoned = thr_pool_abandon(pool);
 	/* Messages and writable shadows may have added to the journal since the suspend. */
@@ -362,7 +376,16 @@ static void pool_close(struct thr_volume *volume)
 				pin->id = 0;
 		spin_unlock(&volume->pins.lock);
 	}
-	pool_free(volume->target);
+}
+
+/* The volume is suspended. After a hibernation, it may have a target but no pool. */
+static void pool_close(struct thr_volume *volume)
+{
+	lockdep_assert_held_write(&volume->pool_sem);
+	if (volume->pool)
+		pool_finish(volume);
+	if (volume->target)
+		pool_free(volume->target);
 	WRITE_ONCE(volume->target, NULL);
 	volume->pool = NULL;
 }
@@ -424,6 +447,7 @@ static int pool_open(struct thr_target *target)
 	volume->pool = target->pool;
 	volume->abandoned = false;
 	volume->lacking = 0;
+	WRITE_ONCE(volume->power.left_at, 0);
 	volume->news.evicted = target->pool->counters[THR_EVICTED];
 	volume->news.scrubs = target->pool->counters[THR_SCRUB_ENDED];
 	memcpy(volume->uuid, target->pool->uuid, sizeof(volume->uuid));
@@ -506,12 +530,19 @@ int __init thr_volumes_init(void)
 		.scan_objects = scan_caches,
 		.seeks = DEFAULT_SEEKS,
 	};
+	int r;
 
 	shrinker = thr_shrinker_create(&model, "dm-thresher");
-	return shrinker ? 0 : -ENOMEM;
+	if (!shrinker)
+		return -ENOMEM;
+	r = thr_power_init();
+	if (r)
+		shrinker_free(shrinker);
+	return r;
 }
 
 void thr_volumes_exit(void)
 {
+	thr_power_exit();
 	shrinker_free(shrinker);
 }

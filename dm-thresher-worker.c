@@ -161,7 +161,7 @@ static unsigned long routine(struct thr_volume *volume)
 	return idle ? tier_poll(pool) : POLL;
 }
 
-static unsigned long step(struct thr_volume *volume)
+static unsigned long step(struct thr_volume *volume, bool drowsy)
 {
 	bool need_space, need_cleaner;
 	unsigned long delay;
@@ -178,7 +178,8 @@ static unsigned long step(struct thr_volume *volume)
 	else if (need_cleaner)
 		delay = clean_for_writes(volume);
 	else
-		delay = routine(volume);
+		delay = drowsy ? NEVER : routine(volume);
+	thr_power_commit(volume);
 	thr_status_notify(volume);
 	return delay;
 }
@@ -188,12 +189,15 @@ void thr_worker_work(struct work_struct *work)
 	struct thr_volume *volume = container_of(work, struct thr_volume, worker.work);
 	unsigned int noio = memalloc_noio_save();
 	unsigned long delay = NEVER;
+	bool drowsy;
 
 	down_read(&volume->pool_sem);
-	if (volume->pool)
-		delay = step(volume);
-	else
+	drowsy = thr_power_is_drowsy();
+	if (!volume->pool)
 		thr_worker_release(volume);
+	else if (READ_ONCE(volume->power.state) != THR_STOPPING)
+		delay = step(volume, drowsy);
+	WRITE_ONCE(volume->power.rested, drowsy);
 	up_read(&volume->pool_sem);
 	memalloc_noio_restore(noio);
 

@@ -68,6 +68,23 @@ enum thr_phase {
 	THR_SUSPENDED,
 };
 
+enum thr_sleep {
+	THR_AWAKE,
+	THR_STOPPING,
+	THR_STOPPED,		/* for the system's sleep, with the pool at a checkpoint */
+	THR_IMAGED,		/* still so, and the memory image has been taken */
+};
+
+/* The system's sleep changes these, and all are read without a lock. */
+struct thr_power {
+	struct work_struct work;	/* holds pool_sem while the volume is stopped */
+	enum thr_sleep state;
+	bool rested;			/* the worker has seen that a sleep is coming */
+	bool refused;			/* a write of this image, and logged that */
+	bool past_image;		/* the pool is about to go on from an image */
+	u64 left_at;			/* the generation at which the pool was lost, or 0 */
+};
+
 /* What an event was last raised for. */
 struct thr_news {
 	enum thr_state state;
@@ -96,6 +113,7 @@ struct thr_volume {
 	struct thr_lane readers[THR_READ_LANES];
 	struct delayed_work worker;
 	struct thr_pins pins;
+	struct thr_power power;
 
 	/* Shadows and messages go on during a reload, which swaps these. */
 	struct rw_semaphore pool_sem;	/* written only while no I/O comes to the volume */
@@ -182,6 +200,8 @@ void thr_disk_destroy(struct thr_disk *disk);
 /* dm-thresher-volume.c; these set ti->error or log the cause. */
 int thr_volumes_init(void);
 void thr_volumes_exit(void);
+/* Calls @visit for each volume, and returns whether all of the calls returned true. */
+bool thr_volumes_all(bool (*visit)(struct thr_volume *volume));
 int thr_volume_attach(struct thr_target *target);
 void thr_volume_detach(struct thr_target *target);
 struct thr_volume *thr_volume_get(dev_t dev);
@@ -212,6 +232,20 @@ void thr_worker_nudge(struct thr_volume *volume);
 /* Lets the writes that wait for the worker try again. */
 void thr_worker_release(struct thr_volume *volume);
 void thr_worker_work(struct work_struct *work);
+
+/* dm-thresher-power.c; the first two do not sleep. */
+/* Is the system on its way to sleep or back? Then only work that writes wait for is done. */
+bool thr_power_is_drowsy(void);
+/* For map: must this bio fail? */
+bool thr_power_refuses(struct thr_volume *volume, struct bio *bio);
+/* After a change to the pool, before anyone learns of it. These two need pool_sem. */
+void thr_power_commit(struct thr_volume *volume);
+/* The same for a message. Returns what that is to return. */
+int thr_power_end_message(struct thr_volume *volume, int result);
+void thr_power_volume_init(struct thr_volume *volume);
+void thr_power_volume_exit(struct thr_volume *volume);
+int thr_power_init(void);
+void thr_power_exit(void);
 
 /* dm-thresher-status.c; these need pool_sem. */
 void thr_status_info(struct thr_volume *volume, char *result, unsigned int maxlen);

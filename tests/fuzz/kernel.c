@@ -185,3 +185,12 @@ void thr_worker_wake(struct thr_volume *volume)
 void thr_worker_release(struct thr_volume *volume)
 {
 }
+
+void thr_power_commit(struct thr_volume *volume)
+{
+}
+
+int thr_power_end_message(struct thr_volume *volume, int result)
+{
+	return result;
+}
