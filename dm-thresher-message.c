@@ -485,7 +485,7 @@ int thr_message(struct dm_target *ti, unsigned int argc, char **argv, char *resu
 	down_read(&volume->pool_sem);
 	message.pool = volume->pool;
 	if (message.pool)
-		r = dispatch(&message, argv[0]);
+		r = thr_power_end_message(volume, dispatch(&message, argv[0]));
 	else
 		thr_log(volume->name, "the pool is not open");
 	up_read(&volume->pool_sem);

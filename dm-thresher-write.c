@@ -466,6 +466,7 @@ static void run_turn(struct thr_lane *lane, struct bio_list *bios)
 	while ((bio = bio_list_pop(&turn.refused)))
 		bio_endio(bio);
 	store(&turn);
+	thr_power_commit(volume);
 
 	blk_start_plug(&plug);
 	while ((bio = bio_list_pop(&turn.planned))) {

@@ -230,6 +230,8 @@ static int thresher_map(struct dm_target *ti, struct bio *bio)
 	struct thr_target *target = ti->private;
 
 	thr_io_init(target->volume, ti, bio, NULL);
+	if (thr_power_refuses(target->volume, bio))
+		return DM_MAPIO_KILL;
 	switch (bio_op(bio)) {
 	case REQ_OP_DISCARD:
 		if (READ_ONCE(target->pool->settings[THR_SET_DISCARD]) == THR_DISCARD_PASSDOWN &&
