@@ -11,10 +11,15 @@
 #include "compat.h"
 #include "volume.h"
 
+/* More than the core reads ahead. */
+#define PREFETCHES 64
+
 struct thr_disk {
 	struct block_device *bdev;
 	struct dm_io_client *io;
 	struct dm_bufio_client *cache;	/* NULL for the master and the cold tier */
+	u64 prefetched[PREFETCHES];	/* the latest; these two are under pool->lock */
+	unsigned long prefetches;
 	char name[BDEVNAME_SIZE + 20];
 };
 
@@ -201,7 +206,20 @@ void thr_buffer_release(struct thr_buffer *buffer)
 
 void thr_buffer_prefetch(struct thr_disk *disk, u64 block)
 {
+	disk->prefetched[disk->prefetches++ % PREFETCHES] = block;
 	dm_bufio_prefetch(disk->cache, block, 1);
+}
+
+void thr_disk_await_prefetches(struct thr_disk *disk)
+{
+	unsigned int i = min_t(unsigned long, disk->prefetches, PREFETCHES);
+	struct thr_buffer *buffer;
+
+	/* dm-bufio has no other way to wait for a read. */
+	while (i--)
+		if (!IS_ERR(thr_buffer_read(disk, disk->prefetched[i], &buffer)))
+			thr_buffer_release(buffer);
+	disk->prefetches = 0;
 }
 
 void thr_buffer_forget(struct thr_disk *disk, u64 block)

@@ -46,15 +46,19 @@ bool thr_power_is_drowsy(void)
 	return READ_ONCE(drowsy);
 }
 
-/* Leaves dm-bufio nothing to write back, even of a pool that has failed. */
+/* Leaves dm-bufio no I/O to do or to finish, even of a pool that has failed. */
 static void commit(struct thr_pool *pool)
 {
-	struct thr_device *device;
+	unsigned int i;
 
 	thr_pool_lock_all(pool);
 	if (pool->dirty)
 		thr_pool_checkpoint(pool);
-	for (device = pool->space.devices; device < pool->space.devices + THR_MAX_DEVICES; device++) {
+	for (i = 0; i < pool->config.nr_disks; i++)
+		thr_disk_await_prefetches(pool->config.disks[i]);
+	for (i = 0; i < THR_MAX_DEVICES; i++) {
+		struct thr_device *device = &pool->space.devices[i];
+
 		if (thr_pool_failed(pool) && device->has_dirty) {
 			thr_buffer_commit(device->disk);
 			device->has_dirty = false;
@@ -358,6 +362,18 @@ static int power_prepare(struct device *dev)
 	return -EBUSY;
 }
 
+/*
+ * /dev/snapshot can ask for another image, but the volumes are past the first.
+ * test_resume comes here again too, and alone is under lock_system_sleep().
+ */
+static int power_freeze(struct device *dev)
+{
+	if (!image_writer || current->flags & PF_NOFREEZE)
+		return 0;
+	dev_err(dev, "cannot take a second image in one hibernation\n");
+	return -EBUSY;
+}
+
 static int power_restore(struct device *dev)
 {
 	if (!image_writer)
@@ -385,6 +401,7 @@ static int power_thaw(struct device *dev)
 static struct dev_pm_domain pm_domain = {
 	.ops = {
 		.prepare = power_prepare,
+		.freeze = power_freeze,
 		.thaw = power_thaw,
 		.restore = power_restore,
 		.complete = power_complete,
@@ -420,7 +437,9 @@ static int power_notify(struct notifier_block *block, unsigned long event, void 
 {
 	switch (event) {
 	case PM_RESTORE_PREPARE:
-		return notifier_from_errno(thr_volumes_all(is_closed) ? begin_transition() : -EBUSY);
+		if (!thr_volumes_all(is_closed))
+			return notifier_from_errno(-EBUSY);
+		fallthrough;
 	case PM_HIBERNATION_PREPARE:
 	case PM_SUSPEND_PREPARE:
 		return notifier_from_errno(begin_transition());

@@ -308,6 +308,15 @@ static int try_writing(struct thr_pool *pool, bool failed)
 	return 0;
 }
 
+/* What is mounted on the volume, or cached of it, is as old as the hibernation image. */
+static int check_not_moved(struct thr_volume *volume, struct thr_pool *pool)
+{
+	if (!volume->power.left_at || volume->power.left_at == pool->generation)
+		return 0;
+	return thr_refuse(pool, -ESTALE,
+			  "another boot has used the pool: remove the volume and create it again");
+}
+
 static int examine(struct thr_target *target)
 {
 	struct thr_volume *volume = target->volume;
@@ -321,10 +330,7 @@ static int examine(struct thr_target *target)
 	if (!r && memchr_inv(volume->uuid, 0, sizeof(volume->uuid)) &&
 	    memcmp(volume->uuid, pool->uuid, sizeof(volume->uuid)))
 		r = thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
-	/* What is mounted on the volume, or cached of it, is as old as the image. */
-	if (!r && volume->power.left_at && volume->power.left_at != pool->generation)
-		r = thr_refuse(pool, -ESTALE,
-			       "another boot has used the pool: remove the volume and create it again");
+	r = r ?: check_not_moved(volume, pool);
 	if (!r && volume->pool)
 		r = try_writing(pool, thr_pool_failed(volume->pool));
 	up_read(&volume->pool_sem);
@@ -434,6 +440,9 @@ static int pool_open(struct thr_target *target)
 
 	pool_close(volume);
 	r = target->pool ? 0 : pool_alloc(target);
+	/* The table may have been examined before the hibernation. */
+	if (!r && volume->power.left_at)
+		r = thr_pool_examine(target->pool, NULL) ?: check_not_moved(volume, target->pool);
 	if (!r) {
 		target->pool->config.forget = volume->abandoned;
 		r = thr_pool_open(target->pool);

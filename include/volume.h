@@ -196,6 +196,8 @@ static inline void thr_io_defer(struct thr_volume *volume, struct bio *bio, unsi
 int thr_parse_device(const char *text, dev_t *dev);
 struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached);
 void thr_disk_destroy(struct thr_disk *disk);
+/* Needs pool->lock. */
+void thr_disk_await_prefetches(struct thr_disk *disk);
 
 /* dm-thresher-volume.c; these set ti->error or log the cause. */
 int thr_volumes_init(void);
