@@ -118,12 +118,12 @@ test_image_under_crypt() {
 	small_volume image 600 700
 	dmsetup create crypt --table "0 $((600 * MIB)) crypt cipher_null-ecb - 0 /dev/mapper/image 0"
 	swap_for_image /dev/mapper/crypt
-	echo 0 >$POWER/image_size
-	drive message image snapshot >/dev/null
-	hibernate suspend
-	[[ $(dmesg) == *"hibernation waits for the volume"* ]] || fail "the image was not held up"
+	hibernate test_resume
+	assert_status image state pool_failed
 	swapoff /dev/mapper/crypt
-	dmsetup remove crypt
+	dmsetup remove crypt image
+	activate image cow
+	dmsetup mknodes image
 	drive shadow image 1 1 0 $MIB
 	tear_down
 }
@@ -143,7 +143,6 @@ check_swap() {
 	drive shadow swap 1 1 0 $MIB
 }
 
-# Linux 6.1 fails its own test_resume.
 test_test_resume() {
 	make_busy_volumes 1
 	swap_on_a_volume
@@ -168,12 +167,13 @@ test_power_off() {
 		load old $((4 * MIB)) thresher-shadow /dev/mapper/moved 1
 		check old 1
 	EOF
+	dmsetup reload moved --table "$(dmsetup table moved)"
 	make_busy_volumes 2
 	swap_on_a_volume
 	start_work
 	# The verdict of the first boot. The second fails if it finds no image.
 	echo "guest: exit status 0" >/dev/kmsg
-	hibernate shutdown
+	hibernate platform
 	check_work
 	check_swap
 	check_moved
@@ -209,11 +209,10 @@ check_moved() {
 	assert_fails "Input/output error" drive check moved 1 $MIB 8
 	assert_fails "Input/output error" drive check old 1 $MIB 8
 	assert_refused "the pool is not open" message moved abandon
+	# A table that was loaded before the hibernation, and one after.
+	assert_refused "another boot has used the pool" dmsetup resume moved
 	assert_refused "another boot has used the pool" \
 		dmsetup reload moved --table "$(dmsetup table moved)"
-	dmsetup suspend moved
-	dmsetup resume moved
-	assert_fails "Input/output error" drive write moved 5 0 8
 	dmsetup remove old moved
 	moved_volume
 	printf '%s\n' 'check moved 4' 'shadow moved 1 1' 'shadow moved 2 3' | drive
