@@ -303,7 +303,7 @@ static bool is_closed(struct thr_volume *volume)
 	bool open = READ_ONCE(volume->target);
 
 	if (open)
-		thr_log(volume->name, "cannot resume from hibernation: the volume is active already");
+		thr_log(volume->name, "cannot resume an image: the volume is active already");
 	return !open;
 }
 

@@ -5,7 +5,7 @@
 
 . tests/guest/lib.sh
 
-readonly SLICES=/dev/vda SWAP=/dev/vdb VOLATILE=/dev/vdc XFS=/dev/vdf
+readonly SLICES=/dev/vda VOLATILE=/dev/vdc XFS=/dev/vdf
 readonly MIB=2048 SIZE=$((8 * 2048)) MODES=(cow row auto)
 
 # Background jobs, on a slow disk. Each has the status that shows it under way.
@@ -34,7 +34,7 @@ slice() {
 		list+="${list:+;}${part%:*},,,,0 $size linear $1 $next"
 		next=$((next + size))
 	done
-	echo $next >"$T/next"
+	echo "$next" >"$T/next"
 	dmsetup create --concise "$list"
 }
 
@@ -45,12 +45,12 @@ set_delays() {
 
 # activate NAME MODE [ARG...]: creates or reloads it, on NAME-master and NAME-pool.
 activate() {
-	local disks=/dev/mapper/$1
+	local path=/dev/mapper/$1
 
-	drive load "$1" "$(sectors "$disks-master")" thresher "$disks-master" "$disks-pool" 8 \
+	drive load "$1" "$(sectors "$path-master")" thresher "$path-master" "$path-pool" 8 \
 		$# mode "${@:2}"
 	[[ ${pools[$1]-} ]] || dmsetup mknodes "$1"
-	pools[$1]="$disks-pool ${4-}"
+	pools[$1]="$path-pool ${4-}"
 }
 
 # volume_on NAME MODE MASTER POOL

@@ -5,7 +5,7 @@
 
 . tests/power/lib.sh
 
-readonly POWER=/sys/power TRACING=/sys/kernel/tracing
+readonly SWAP=/dev/vdb POWER=/sys/power TRACING=/sys/kernel/tracing
 # The disks of the volume that the second boot uses before it resumes.
 readonly MOVED=(/dev/vdd /dev/vde)
 
