@@ -134,12 +134,14 @@ swap_on_a_volume() {
 	mkswap /dev/mapper/swap >/dev/null
 	swapon /dev/mapper/swap
 	echo 0 >$POWER/image_size
-	swap_for_image $SWAP
+	# Writing the image must take long enough for a job to do harm meanwhile.
+	dmsetup create slow-swap --table "0 $(sectors $SWAP) delay $SWAP 0 0 $SWAP 0 60"
+	swap_for_image /dev/mapper/slow-swap
 }
 
 check_swap() {
 	(($(status_of swap captured_sectors) > MIB)) || fail "nothing was swapped to the volume"
-	swapoff /dev/mapper/swap $SWAP
+	swapoff /dev/mapper/{swap,slow-swap}
 	drive shadow swap 1 1 0 $MIB
 }
 
