@@ -12,7 +12,8 @@
  * and holding its pool_sem. It stays so while the image is written.
  *
  * An image thus has every pool at a checkpoint, with no dirty block. Any other
- * boot that opens the pool takes another, which is how a resume can tell.
+ * boot that opens the pool takes another, which is how a resume can tell. The
+ * witnesses tell of one that mounted the bare master.
  */
 
 #include <linux/delay.h>
@@ -114,7 +115,7 @@ static bool pool_is_ours(struct thr_pool *pool)
 	/* An activation writes both before it serves any I/O. */
 	for (copy = 0; copy < THR_SUPER_COPIES; copy++)
 		if (thr_super_is_intact(pool, copy))
-			return true;
+			return !thr_witnesses_differ(pool);
 	/* A disk that had failed and is still away was of no use to another boot. */
 	return thr_pool_failed(pool) && !thr_member_answers(pool, pool->journal.home, pool->block);
 }
@@ -126,7 +127,7 @@ static void leave_pool(struct thr_volume *volume)
 	struct thr_pin *pin;
 
 	thr_log(volume->name,
-		"the pool was opened by another boot since the hibernation, or cannot be read: stopping all I/O");
+		"another boot has used the pool or the master since the hibernation, or the pool cannot be read: stopping all I/O");
 	thr_pool_fail(pool, -ESTALE, "resuming");
 	thr_cmt_stop_writes(pool);
 	WRITE_ONCE(volume->power.left_at, pool->generation);

@@ -124,16 +124,17 @@ static int bulk(struct thr_volume *volume, bool idle)
 }
 
 /* Snapshots grow old, and devices come back, with nothing to tell of it. */
-static unsigned long tier_poll(struct thr_pool *pool)
+static unsigned long idle_poll(struct thr_pool *pool)
 {
 	u64 seconds = READ_ONCE(pool->settings[THR_SET_COLD_AFTER]);
-	bool exists;
+	bool exists, unsealed;
 
 	mutex_lock(&pool->lock);
 	exists = thr_tier_exists(pool);
+	unsealed = pool->seals.unsealed;
 	mutex_unlock(&pool->lock);
 	if (!exists)
-		return NEVER;
+		return unsealed ? THR_SEAL_RETRY * HZ : NEVER;
 	return seconds ? min_t(u64, seconds * HZ / 2, RETRY) : RETRY;
 }
 
@@ -158,7 +159,7 @@ static unsigned long routine(struct thr_volume *volume)
 		return NEVER;
 	if (r || moved)
 		return RETRY;
-	return idle ? tier_poll(pool) : POLL;
+	return idle ? idle_poll(pool) : POLL;
 }
 
 static unsigned long step(struct thr_volume *volume, bool drowsy)

@@ -347,6 +347,7 @@ static void submit_range(struct turn *turn, struct bio *bio, sector_t start, sec
 		if (thr_witness_write(turn->pool, witness, start - witness, copy))
 			bio->bi_status = BLK_STS_IOERR;
 		/* Its last record is still to be written. */
+		thr_power_commit(turn->volume);
 		thr_worker_nudge(turn->volume);
 	}
 }

@@ -8,6 +8,8 @@
 readonly SWAP=/dev/vdb POWER=/sys/power TRACING=/sys/kernel/tracing
 # The disks of the volume that the second boot uses before it resumes.
 readonly MOVED=(/dev/vdd /dev/vde)
+# And of the one whose master it writes.
+readonly BARE=(/dev/vdg /dev/vdh)
 
 # Stops short of the firmware, and needs no alarm that a slow host could miss.
 suspend() {
@@ -170,6 +172,9 @@ test_power_off() {
 		check old 1
 	EOF
 	dmsetup reload moved --table "$(dmsetup table moved)"
+	create_volume bare "${BARE[@]}" 8 mode row
+	printf '%s\n' 'message bare set cleaner off' 'message bare snapshot' 'write bare 2 0 16' |
+		drive >/dev/null
 	make_busy_volumes 2
 	swap_on_a_volume
 	start_work
@@ -179,6 +184,7 @@ test_power_off() {
 	check_work
 	check_swap
 	check_moved
+	check_bare
 	tear_down
 }
 
@@ -194,6 +200,8 @@ second_boot() {
 		message moved drain
 		write moved 4
 	EOF
+
+	drive write "${BARE[0]}" 9 0 8
 
 	# The kernel takes the image's signature away as it looks at it.
 	dd if=$SWAP of="$T/header" bs=4k count=1 iflag=direct status=none
@@ -218,4 +226,12 @@ check_moved() {
 	dmsetup remove old moved
 	moved_volume
 	printf '%s\n' 'check moved 4' 'shadow moved 1 1' 'shadow moved 2 3' | drive
+}
+
+check_bare() {
+	assert_status bare state pool_failed
+	assert_fails "Input/output error" drive write bare 5 80 8
+	dmsetup remove bare
+	assert_refused "has changed" create_volume bare "${BARE[@]}"
+	drive check "${BARE[0]}" 9 0 8
 }
