@@ -24,7 +24,8 @@ static int save_pending(struct thr_pool *pool)
 	u64 id;
 	int r;
 
-	if (thr_master_is_complete(pool) || pool->counters[THR_LAST_SNAPSHOT] >= pool->seals.keeping)
+	if (thr_master_is_complete(pool) ||
+	    pool->counters[THR_LAST_SNAPSHOT] >= pool->seals.keeping)
 		return 0;
 	snprintf(name, sizeof(name), "pending-%llu", pool->seals.keeping);
 	mutex_lock(&pool->lock);

@@ -130,7 +130,8 @@ static int redirects_differ(struct thr_pool *pool)
 	list_for_each_entry(redirect, &pool->row.log, list) {
 		if (batch->count == batch->capacity)
 			break;
-		if (redirect->chunk < pool->seals.frontier && !thr_batch_find(batch, redirect->chunk))
+		if (redirect->chunk < pool->seals.frontier &&
+		    !thr_batch_find(batch, redirect->chunk))
 			thr_batch_insert(batch, redirect->chunk);
 	}
 	thr_batch_sum_master(pool, batch);

@@ -468,7 +468,7 @@ static int reseal_last(struct thr_pool *pool, u64 table, u64 old_csum, const str
 	int r = thr_seal_get(pool, table, item->entry.chunk, &seal);
 
 	if (!r && *seal && item->error)
-		return thr_refuse(pool, -EIO, "cannot grow the volume: its last chunk is unreadable");
+		return thr_refuse(pool, -EIO, "cannot grow: the last chunk is unreadable");
 	if (r || le32_to_cpu(*seal) != thr_seal_of(old_csum))
 		return r;
 	*seal = cpu_to_le32(thr_seal_of(item->entry.csum));

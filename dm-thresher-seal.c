@@ -140,9 +140,9 @@ int thr_doubt_next(struct thr_pool *pool, u64 snapshot, struct thr_doubt *doubt)
 	if (!snapshot || snapshot > pool->seals.doubted)
 		return -ENOENT;
 	r = thr_tree_next(pool, &key, &disk, sizeof(disk));
-	if (r == -ENOENT ||
-	    (!r && (key.major > pool->seals.doubted || le64_to_cpu(disk.table) > pool->seals.table)))
-		return thr_damage(pool, "the record of the master's change is missing or malformed");
+	if (r == -ENOENT || (!r && (key.major > pool->seals.doubted ||
+				    le64_to_cpu(disk.table) > pool->seals.table)))
+		return thr_damage(pool, "the record of a kept master is missing or malformed");
 	if (!r)
 		*doubt = (struct thr_doubt){ key.major, le64_to_cpu(disk.table),
 					     le64_to_cpu(disk.last_segment) };

@@ -159,7 +159,8 @@ int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo)
 static int verify_step(struct thr_pool *pool, const struct thr_snapshot *snapshot, u64 *sector)
 {
 	struct thr_batch *batch = &pool->work.batch;
-	u64 sectors = min(thr_chunks_to_sectors(pool, batch->capacity), snapshot->sectors - *sector);
+	u64 sectors = min(thr_chunks_to_sectors(pool, batch->capacity),
+			  snapshot->sectors - *sector);
 	void *data;
 	int r;
 

@@ -258,7 +258,8 @@ int thr_master_write(struct thr_pool *pool, u64 sector, unsigned int sectors, vo
 	for (; !r && sector < end; data += (next - sector) << THR_SECTOR_SHIFT, sector = next) {
 		next = thr_witness_next(pool, sector, end);
 		if (next > sector) {
-			r = thr_disk_io(THR_WRITE, pool->config.master, sector, next - sector, data);
+			r = thr_disk_io(THR_WRITE, pool->config.master, sector, next - sector,
+					data);
 		} else {
 			next = min(round_up(sector + 1, THR_BLOCK_SECTORS), end);
 			r = thr_witness_write(pool, sector, next - sector, data);
@@ -304,14 +305,14 @@ bool thr_witnesses_differ(struct thr_pool *pool)
 			continue;
 		if (read_sums(pool, witness, sums)) {
 			/* A bad sector must not lock the snapshots away. */
-			thr_log(pool->config.name, "cannot read sector %llu of the master %s", sector,
-				master);
+			thr_log(pool->config.name, "cannot read sector %llu of the master %s",
+				sector, master);
 			arm(pool, witness, NULL);
 		} else if (matches(pool, witness, sums)) {
 			arm(pool, witness, sums);
 		} else {
-			thr_log(pool->config.name, "the block at sector %llu of %s has changed", sector,
-				master);
+			thr_log(pool->config.name, "the block at sector %llu of %s has changed",
+				sector, master);
 			differ = true;
 		}
 	}
@@ -440,7 +441,8 @@ static int watch(struct thr_pool *pool, const u64 *blocks, unsigned int count)
 	unsigned int i;
 
 	for (i = all->count; i--;) {
-		if (all->list[i].origin != THR_ORIGIN_GIVEN || has(blocks, count, all->list[i].block))
+		if (all->list[i].origin != THR_ORIGIN_GIVEN ||
+		    has(blocks, count, all->list[i].block))
 			continue;
 		remove_witness(pool, &all->list[i]);
 		changed = true;

@@ -562,8 +562,8 @@ static void step_tamper(void)
 
 	close_device(VOLUME, model.volume.fd);
 	write_bare(0, true);
-	expect(load_volume_table(VOLUME, model.volume.sectors, model.master_path, model.devices, NULL,
-				 model.chunk, model.mode), -ESTALE, "a table over a changed master");
+	expect(load_volume_table(VOLUME, model.volume.sectors, model.master_path, model.devices,
+				 NULL, model.chunk, model.mode), -ESTALE, "a changed master");
 	write_bare(0, false);
 	activate();
 }

@@ -58,8 +58,8 @@ static bool verify_chunks(struct tampering *tampering, const struct model_snapsh
 		unsigned int sectors = min_t(u64, thr_chunk_sectors(pool), end - sector);
 		void *data;
 
-		if (!thr_view_read(pool, &world->rig.batch, (struct thr_view){ snapshot->id }, sector,
-				   sectors, &data)) {
+		if (!thr_view_read(pool, &world->rig.batch, (struct thr_view){ snapshot->id },
+				   sector, sectors, &data)) {
 			verify_data(snapshot->frozen, "after a bare write, snapshot", snapshot->id,
 				    sector, sectors, data);
 			continue;
@@ -115,7 +115,7 @@ static void cut_power(struct world *world)
 		ramdisk_cut(*disk_of(world, i), pick(world, FATES), &world->seed);
 }
 
-/* With power cuts on the way. A witness that cannot be read is passed over, so not too early. */
+/* With power cuts on the way. */
 static int keep_master(struct tampering *tampering)
 {
 	struct world *world = tampering->world;
@@ -123,8 +123,8 @@ static int keep_master(struct tampering *tampering)
 	int r;
 
 	world->rig.config.keep_master = true;
+	rig_crash(&world->rig);
 	for (;; cuts--) {
-		rig_crash(&world->rig);
 		tampering->transfers = cuts ? 1 + pick(world, 200) : 0;
 		r = rig_open(&world->rig);
 		tampering->transfers = 0;
@@ -132,10 +132,6 @@ static int keep_master(struct tampering *tampering)
 			return r;
 		tampering->dark = false;
 		cut_power(world);
-		world->rig.config.keep_master = true;
-		r = rig_open(&world->rig);
-		if (r || cuts == 1)
-			return r;
 	}
 }
 
@@ -168,7 +164,8 @@ static void overwrite(struct tampering *tampering)
 		};
 
 		request.data = must_alloc(request.sectors, BYTES(1));
-		stamp_fill(request.data, request.sector, request.sectors, world->model.last_stamp += 2);
+		stamp_fill(request.data, request.sector, request.sectors,
+			   world->model.last_stamp += 2);
 		if (!chance(world, 4))
 			drive_write(pool, &world->rig.batch, VOLUME_VIEW, &request, 1);
 		free(request.data);
