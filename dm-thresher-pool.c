@@ -197,7 +197,8 @@ int thr_pool_open(struct thr_pool *pool)
 	}
 	thr_pool_unlock_all(pool);
 
-	if (!r && pool->seals.keeping)
+	/* Until it is finished, snapshots are right or fail too, and that needs no room. */
+	if (!r && pool->seals.keeping && !pool->config.read_only)
 		r = thr_keep_finish(pool);
 	if (!r && pool->config.sectors > pool->sectors)
 		r = grow_volume(pool);
