@@ -100,6 +100,12 @@ static void bad_chunk(struct audit *audit, const struct thr_entry *entry)
 		audit->check->bad_chunk(audit->check, entry);
 }
 
+static bool broke_its_seal(struct audit *audit, const struct thr_entry *entry)
+{
+	return audit->check->thorough && thr_lost_has(audit->pool, entry->location) > 0 &&
+	       audit_reader(audit, entry);
+}
+
 static void audit_entry(struct audit *audit, const struct thr_segment *segment,
 			struct audited_segment *audited, const struct thr_entry *entry,
 			struct totals *totals)
@@ -113,6 +119,11 @@ static void audit_entry(struct audit *audit, const struct thr_segment *segment,
 		fault(audit, "slot %u of segment %#llx is malformed", slot, segment->id);
 	if (entry->csum == THR_CSUM_LOST || (!stored && entry->csum != THR_CSUM_ZERO)) {
 		thr_log(audit->pool->config.name, "chunk %llu of span %llu was given up for lost",
+			entry->chunk, entry->span);
+		bad_chunk(audit, entry);
+	} else if (broke_its_seal(audit, entry)) {
+		thr_log(audit->pool->config.name,
+			"chunk %llu of span %llu was captured from a master that had changed",
 			entry->chunk, entry->span);
 		bad_chunk(audit, entry);
 	}
@@ -277,7 +288,7 @@ static void read_segment(struct audit *audit, const struct thr_segment *segment)
 	mutex_lock(&pool->lock);
 
 	for (item = batch->items; item < batch->items + batch->count; item++) {
-		if (item->entry.csum == THR_CSUM_LOST)
+		if (item->entry.csum == THR_CSUM_LOST || broke_its_seal(audit, &item->entry))
 			continue;
 		if (!item->error) {
 			audit->check->good_chunks++;

@@ -34,6 +34,11 @@ struct audit {
 	DECLARE_ARRAY(deleted, u64);
 	DECLARE_ARRAY(overlays, u64);	/* that have an owner, or are garbage */
 	DECLARE_ARRAY(runs, u64);	/* the same */
+
+	DECLARE_ARRAY(tables, u64);	/* of seals, that have records */
+	DECLARE_ARRAY(owned_tables, u64);	/* once for each owner */
+	struct thr_doubt doubt;		/* the newest */
+	u64 unsealed;			/* chunks, by the current table's records */
 };
 
 #define fault(owner, ...) ({				\
@@ -62,6 +67,10 @@ void audit_unreferenced(struct audit *audit);
 void audit_data(struct audit *audit);
 /* The newest snapshot that reads an entry, or 0. */
 u64 audit_reader(struct audit *audit, const struct thr_entry *entry);
+
+/* audit-seals.c; the first returns whether the record is well formed. */
+bool audit_note_seals(struct audit *audit, const struct thr_record *record);
+void audit_seals(struct audit *audit);
 
 /* audit-index.c */
 void audit_index(struct audit *audit);

@@ -71,7 +71,8 @@ static bool note_garbage(struct audit *audit, struct thr_key key)
 		*array_add(audit->overlays) = key.major;
 		return !key.minor && key.major <= counters[THR_LAST_OVERLAY];
 	case THR_GARBAGE_SEALS:
-		return !key.minor && key.major <= audit->pool->seals.table;
+		*array_add(audit->owned_tables) = key.major;
+		return !key.minor && key.major && key.major <= audit->pool->seals.table;
 	case THR_GARBAGE_EXTENT:
 		audit_own(audit, key.major, key.minor, "an extent of garbage");
 		return true;
@@ -126,6 +127,11 @@ static bool note(struct audit *audit, const struct thr_record *record)
 		       array_find(audit->segments, &key.major, thr_by_segment);
 	case THR_KEY_REVIEW:
 		return plain;
+	case THR_KEY_LOST:
+	case THR_KEY_DOUBT:
+	case THR_KEY_UNSEALED:
+	case THR_KEY_SEALS:
+		return audit_note_seals(audit, record);
 	default:
 		return true;
 	}
@@ -246,8 +252,9 @@ static void audit_pending_work(struct audit *audit)
 			fault(audit, "snapshot %llu is gone, and is still being restored",
 			      restore->source);
 	}
-	if (oldest != U64_MAX && !thr_snapshot_span_end(pool, oldest, &end) &&
-	    end <= pool->counters[THR_LAST_SPAN])
+	/* Keeping a changed master captures ahead of that work, and then drops it. */
+	if (oldest != U64_MAX && !pool->seals.keeping &&
+	    !thr_snapshot_span_end(pool, oldest, &end) && end <= pool->counters[THR_LAST_SPAN])
 		fault(audit, "snapshot %llu has captures although older work is pending", end);
 }
 
@@ -267,6 +274,7 @@ static void audit_all(struct audit *audit)
 	audit_overlays(audit);
 	audit_index(audit);
 	audit_unreferenced(audit);
+	audit_seals(audit);
 	audit_space(audit);
 	for (type = 0; type < THR_KEY_TYPES; type++)
 		if (type_names[type])
@@ -308,5 +316,7 @@ int thr_check(struct thr_pool *pool, struct thr_check *check)
 	free(audit.deleted.at);
 	free(audit.overlays.at);
 	free(audit.runs.at);
+	free(audit.tables.at);
+	free(audit.owned_tables.at);
 	return r ?: check->faults || check->bad_chunks ? -EILSEQ : 0;
 }

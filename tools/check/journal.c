@@ -3,7 +3,7 @@
  * Brings the model up to date, also past a hole in the journal. Nothing says what
  * was in a hole, and it may have been a capture for any snapshot before it.
  *
- * Only entries and segments are followed here. The core follows the other
+ * Only entries, segments and witnesses are followed here. The core follows the other
  * operations later, which does not change their outcome.
  */
 
@@ -101,6 +101,8 @@ static void note_hole(struct follower *follower)
 	if (follower->pool->clean)
 		return;
 	salvage->repair->volume_may_lose = true;
+	salvage->repair->witnesses_lost |= thr_witnesses_armed(follower->pool);
+	thr_witnesses_disarm(follower->pool);
 	salvage->doomed_up_to = follower->last_snapshot;
 	salvage->lost_redirects = U64_MAX;
 }
@@ -232,6 +234,13 @@ static int follow_append(struct follower *follower, const struct thr_disk_op *op
 	return 0;
 }
 
+/* Only a checkpoint arms them, so after a hole they all stay disarmed. */
+static void follow_witness(struct follower *follower, const struct thr_disk_op *op)
+{
+	if (thr_witnesses_armed(follower->pool))
+		thr_witness_apply(follower->pool, op);
+}
+
 static void keep_op(struct follower *follower, const struct thr_disk_op *op, size_t size)
 {
 	struct salvaged_op *kept;
@@ -240,11 +249,16 @@ static void keep_op(struct follower *follower, const struct thr_disk_op *op, siz
 		raise_to(&follower->retired, thr_op_arg(op, 0));
 		return;
 	}
+	if (thr_op_is_for_witness(op)) {
+		follow_witness(follower, op);
+		return;
+	}
 	if (op->type == THR_OP_SNAPSHOT)
 		raise_to(&follower->last_snapshot, min(thr_op_arg(op, 0), THR_MAX_ID / 2));
 	kept = array_add(follower->salvage->ops);
 	memcpy(&kept->op, op, size);
 	kept->last_segment = follower->pool->counters[THR_LAST_SEGMENT];
+	kept->captured = follower->pool->counters[THR_CAPTURED];
 }
 
 static int follow_block(struct follower *follower, const struct thr_disk_journal *block,

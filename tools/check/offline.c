@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
  * Opens a pool with the module's own recovery, on drafts. Stand-ins take the
- * place of a master or a cold device that was not given.
+ * place of a master or a cold device that was not given. A changed master is kept,
+ * as far as the first step of that goes: nothing is captured and nothing dropped.
  */
 
 #include "offline.h"
@@ -121,7 +122,9 @@ int thr_offline_open(struct thr_offline *offline, const struct thr_disks *disks)
 		return r;
 
 	offline->no_master.read = note_torn;
+	offline->pool->config.keep_master = true;
 	r = thr_pool_open(offline->pool);
+	offline->master_differs = offline->pool->seals.keeping && !super->seals.keeping;
 	offline->no_master.read = read_nothing;
 	return r;
 }

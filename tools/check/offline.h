@@ -57,6 +57,8 @@ struct thr_offline {
 	struct thr_survey survey;
 	/* Chunks of the journal's last record that only the master can supply. */
 	DECLARE_ARRAY(torn, u64);
+	/* An activation would refuse it. Snapshots then read from it only what has a seal. */
+	bool master_differs;
 
 	struct thr_draft drafts[THR_MAX_DEVICES], master;
 	struct thr_backend no_master, no_disk;

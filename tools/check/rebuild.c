@@ -273,6 +273,8 @@ static int apply_ops(struct thr_salvage *salvage)
 			raise_to(&overlay, value);
 		}
 		thr_op_apply(pool, op);
+		if (op->type == THR_OP_SNAPSHOT)
+			pool->seals.captured_at_newest = kept->captured;
 		counters[THR_LAST_OVERLAY] = overlay;
 	}
 	counters[THR_LAST_SEGMENT] = segment;
@@ -283,12 +285,15 @@ static int apply_ops(struct thr_salvage *salvage)
 	return thr_pool_failed(pool) ? -EIO : 0;
 }
 
-/* A snapshot that has captures since it needs no pending work: that was done by then. */
+/*
+ * A snapshot that has captures since it needs no pending work: that was done by
+ * then, unless they were taken to keep a changed master.
+ */
 static bool is_doomed(struct thr_salvage *salvage, u64 id)
 {
-	if (id <= salvage->doomed_up_to)
+	if (id <= max(salvage->doomed_up_to, salvage->tainted_up_to))
 		return true;
-	return id > salvage->pool->counters[THR_LAST_SPAN] &&
+	return (id > salvage->pool->counters[THR_LAST_SPAN] || salvage->pool->seals.keeping) &&
 	       (salvage->lost_redirects || (salvage->doomed_after && id > salvage->doomed_after));
 }
 
@@ -450,6 +455,33 @@ static void guess_size(struct thr_salvage *salvage)
 		pool->sectors = sectors;
 }
 
+/* Does the whole journal leave work from before @span undone? */
+static bool has_older_work(struct thr_salvage *salvage, u64 span)
+{
+	struct cursor *cursor = thr_zalloc(sizeof(*cursor));
+	u64 oldest = thr_row_oldest(salvage->pool);
+
+	seek(cursor, salvaged_from(salvage, THR_REGION_REDIRECT), THR_REGION_REDIRECT, 0);
+	if (cursor->own)
+		oldest = min(oldest, current_of(cursor)->span);
+	free(cursor);
+	return oldest < span && !salvage->doomed_up_to;
+}
+
+/* The pending work from before span *@settled was done, although its records may be lost. */
+static int find_settled(struct thr_salvage *salvage, u64 *settled)
+{
+	struct thr_pool *pool = salvage->pool;
+	int r = thr_snapshot_newest(pool, pool->counters[THR_LAST_SPAN], settled);
+
+	/* Only keeping a changed master captures ahead of it. */
+	if (!r && salvage->repair->no_super && has_older_work(salvage, *settled))
+		pool->seals.keeping = *settled;
+	if (pool->seals.keeping)
+		*settled = 0;
+	return r;
+}
+
 int rebuild_pool(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
@@ -461,11 +493,12 @@ int rebuild_pool(struct thr_salvage *salvage)
 		guess_size(salvage);
 	}
 	r = start_afresh(salvage) ?: write_tables(salvage) ?: write_index(salvage) ?:
-	    apply_ops(salvage) ?:
-	    thr_snapshot_newest(pool, pool->counters[THR_LAST_SPAN], &settled);
+	    apply_ops(salvage) ?: find_settled(salvage, &settled);
+	if (thr_witnesses_armed(pool))
+		pool->features |= BIT(THR_FEATURE_WITNESSES);
 	return r ?: review_restores(salvage, settled) ?:
 	       merge(salvage, THR_REGION_REDIRECT, THR_REGION_REDIRECT, thr_redirect_add) ?:
-	       retire_before(pool, settled) ?: review_snapshots(salvage) ?:
+	       retire_before(pool, settled) ?: seals_write(salvage) ?: review_snapshots(salvage) ?:
 	       merge(salvage, THR_REGION_OVERLAY, THR_REGION_OVERLAY, thr_overlay_add) ?:
 	       file_overlays(pool) ?: thr_pool_checkpoint(pool);
 }

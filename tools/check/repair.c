@@ -21,6 +21,8 @@ static void invent_super(struct thr_salvage *salvage, struct thr_disk_super *sup
 		.chunk_shift = cpu_to_le32(survey->chunk_shift),
 		.sectors = cpu_to_le64(salvage->old.config.sectors),
 	};
+	/* No table may find it abandoned too seldom, and drop its snapshots. */
+	super->counters[THR_ABANDONED] = cpu_to_le64(ktime_get_real_seconds());
 	for (i = 0; i < THR_SETTINGS; i++)
 		super->settings[i] = cpu_to_le64(salvage->pool->settings[i]);
 	for (i = THR_MAX_DEVICES; i--;) {
@@ -251,6 +253,14 @@ static int blank_journal(struct thr_salvage *salvage)
 	return r;
 }
 
+/* A checkpoint has no place for the two sums of a witness whose write may be half done. */
+static int journal_witness(struct thr_pool *pool)
+{
+	struct thr_disk_op_witness write = pool->witnesses.write;
+
+	return write.op.type ? thr_journal_perform(pool, &write.op) : 0;
+}
+
 static int rebuild(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
@@ -264,13 +274,14 @@ static int rebuild(struct thr_salvage *salvage)
 	model_load(salvage);
 	salvage->repair->flipped_bits += salvage->remains.walk.mended;
 	losses_assess(salvage);
+	seals_assess(salvage);
 	r = journal_follow(salvage);
 	if (r)
 		return r;
 	rescue_chunks(salvage);
 
 	pool->counters[THR_DAMAGED] = damaged;
-	r = rebuild_pool(salvage) ?: blank_journal(salvage);
+	r = rebuild_pool(salvage) ?: blank_journal(salvage) ?: journal_witness(pool);
 	if (r && (r == -ENOSPC || thr_space_ready(pool) < thr_space_reserve(pool) / 4))
 		return refuse(-ENOSPC, "the pool has no room for its new tables");
 	return r;
@@ -292,7 +303,7 @@ static int check_guesses(struct thr_salvage *salvage, bool chunk_is_guessed)
 	return 0;
 }
 
-int thr_repair_plan(struct thr_repair *repair, const struct thr_disks *disks)
+static int plan(struct thr_repair *repair, const struct thr_disks *disks)
 {
 	struct thr_salvage *salvage = thr_zalloc(sizeof(*salvage));
 	int r;
@@ -310,6 +321,19 @@ int thr_repair_plan(struct thr_repair *repair, const struct thr_disks *disks)
 		r = r ?: check_result(salvage);
 	}
 	return r ?: check_guesses(salvage, repair->no_super && repair->chunk_sectors);
+}
+
+int thr_repair_plan(struct thr_repair *repair, const struct thr_disks *disks)
+{
+	struct thr_repair again = *repair;
+	int r = plan(repair, disks);
+
+	if (r != -ENOSPC || !remains_of_type(&repair->salvage->remains, THR_KEY_SEALS).left)
+		return r;
+	thr_repair_free(repair);
+	*repair = again;
+	repair->seals_dropped = true;
+	return plan(repair, disks);
 }
 
 enum stage { STAGE_DATA, STAGE_NODES, STAGE_WORSE_COPY, STAGE_BETTER_COPY, STAGE_JOURNAL, STAGES };
@@ -369,7 +393,7 @@ static int flag_victims(struct thr_salvage *salvage)
 		snapshot.damaged_in = pool->counters[THR_SCRUB_BEGUN];
 		r = r ?: thr_snapshot_store(pool, &snapshot);
 	}
-	r = r ?: thr_pool_checkpoint(pool);
+	r = r ?: thr_pool_checkpoint(pool) ?: journal_witness(pool);
 	thr_pool_unlock_all(pool);
 	return r;
 }
@@ -378,7 +402,9 @@ int thr_repair_commit(struct thr_repair *repair)
 {
 	int r = write_drafts(repair->salvage);
 
-	if (r || !repair->rebuild || !repair->victims.snapshots.count)
+	/* A master that differs may just be the wrong disk. */
+	if (r || !repair->rebuild || !repair->victims.snapshots.count ||
+	    repair->result.master_differs)
 		return r;
 	return flag_victims(repair->salvage) ?: write_drafts(repair->salvage);
 }

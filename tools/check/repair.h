@@ -4,7 +4,8 @@
  * Committing writes that to space which the old state does not use, and the
  * superblocks last, so a crash leaves the old pool or the new.
  *
- * A snapshot that is kept is right, or gives an I/O error where the plan says.
+ * A snapshot that is kept is right, or gives an I/O error where the plan says. Only
+ * where the plan says that seals or witnesses go can a changed master escape notice.
  */
 #ifndef THRESHER_CHECK_REPAIR_H
 #define THRESHER_CHECK_REPAIR_H
@@ -41,6 +42,9 @@ struct thr_repair {
 	DECLARE_ARRAY(abandoned, u64);	/* sources of restores that cannot go on */
 	bool volume_loses;		/* redirects are lost */
 	bool volume_may_lose;		/* they may be, if there were any */
+	bool witnesses_lost;		/* they are disarmed */
+	bool seals_lost;		/* some of the current table */
+	bool seals_dropped;		/* all of it but the broken ones, for lack of room */
 	struct thr_victims victims;
 
 	/* The pool as it will be. It can be read until the repair is freed. */

@@ -22,14 +22,17 @@ struct rescue {
 	void *unit;
 };
 
+bool place_read(struct thr_salvage *salvage, struct place place)
+{
+	memset(salvage->chunk, 0, thr_chunk_size(salvage->pool));
+	return place.disk &&
+	       !thr_disk_io(THR_READ, place.disk, place.sector, place.sectors, salvage->chunk);
+}
+
 bool place_holds(struct thr_salvage *salvage, struct place place, u64 csum)
 {
-	size_t size = thr_chunk_size(salvage->pool);
-
-	memset(salvage->chunk, 0, size);
-	return place.disk &&
-	       !thr_disk_io(THR_READ, place.disk, place.sector, place.sectors, salvage->chunk) &&
-	       thr_checksum(salvage->chunk, size) == csum;
+	return place_read(salvage, place) &&
+	       thr_checksum(salvage->chunk, thr_chunk_size(salvage->pool)) == csum;
 }
 
 struct place place_in_master(struct thr_salvage *salvage, u64 chunk)

@@ -41,7 +41,7 @@ struct place {
 
 struct salvaged_op {
 	struct thr_disk_op_snapshot op;
-	u64 last_segment;
+	u64 last_segment, captured;	/* the counters back then */
 };
 
 struct thr_salvage {
@@ -67,6 +67,7 @@ struct thr_salvage {
 	u64 last_snapshot;		/* that the journal knows of */
 	u64 doomed_up_to;		/* these snapshots may need an entry that is lost */
 	u64 doomed_after;		/* and these a restore that cannot go on; or 0 */
+	u64 tainted_up_to;		/* and these a lost record of a changed master */
 	u64 lost_redirects;		/* the location that they were up to, or 0 */
 	bool lost_overlays;
 };
@@ -124,10 +125,22 @@ void losses_assess(struct thr_salvage *salvage);
 int journal_follow(struct thr_salvage *salvage);
 
 /* rescue.c */
-/* Reads into salvage->chunk. */
+/* These two read into salvage->chunk. */
+bool place_read(struct thr_salvage *salvage, struct place place);
 bool place_holds(struct thr_salvage *salvage, struct place place, u64 csum);
 struct place place_in_master(struct thr_salvage *salvage, u64 chunk);
 void rescue_chunks(struct thr_salvage *salvage);
+
+/* seals.c */
+void seals_assess(struct thr_salvage *salvage);
+/* The snapshots, the index and the pending work must be in the new tree. */
+int seals_write(struct thr_salvage *salvage);
+/* If the record is a page of @table, moves its seals before chunk @end out of the remains. */
+bool seals_take_page(struct thr_salvage *salvage, struct thr_record *record, u64 table, u64 end,
+		     __le32 *seals);
+
+/* table.c: @table is the old number of the current one, or 0. */
+int table_write(struct thr_salvage *salvage, u64 table);
 
 /* rebuild.c */
 int rebuild_pool(struct thr_salvage *salvage);

@@ -56,6 +56,8 @@ static void find_traces(struct thr_salvage *salvage, struct traces *traces)
 		trace(salvage, traces, (struct trace){ own->segment.base, 0, true });
 	for (i = 0; i < row->nr_restores; i++)
 		trace(salvage, traces, (struct trace){ row->restores[i].source, 0, true });
+	trace(salvage, traces, (struct trace){ salvage->pool->seals.base, 0, true });
+	trace(salvage, traces, (struct trace){ salvage->pool->seals.target, 0, true });
 
 	array_sort(traces->all, thr_by_number);
 	array_for_each(one, traces->all) {

@@ -34,12 +34,23 @@ static int mark(struct thr_pool *pool, struct thr_victims *victims)
 		if (source.location == entry->location)
 			*array_add(victims->chunks) = entry->chunk;
 	}
-	array_sort(victims->chunks, thr_by_number);
 
 	while (!(r = thr_snapshot_next(pool, snapshot.id + 1, &snapshot)))
 		if (snapshot.damaged_in == serial && !(snapshot.flags & THR_SNAPSHOT_HIDDEN))
 			*array_add(victims->snapshots) = snapshot.id;
 	return r == -ENOENT ? 0 : r;
+}
+
+/* Returns how many are left. */
+static size_t sort_out(u64 *numbers, size_t count)
+{
+	size_t kept = 0, i;
+
+	sort(numbers, count, sizeof(*numbers), thr_by_number, NULL);
+	for (i = 0; i < count; i++)
+		if (!kept || numbers[i] != numbers[kept - 1])
+			numbers[kept++] = numbers[i];
+	return kept;
 }
 
 int thr_victims_find(struct thr_offline *offline, struct thr_victims *victims)
@@ -51,7 +62,7 @@ int thr_victims_find(struct thr_offline *offline, struct thr_victims *victims)
 
 	check->bad_chunk = note_bad;
 	r = thr_check(pool, check);
-	if (r != -EILSEQ)
+	if (r && r != -EILSEQ)
 		return r;
 
 	array_sort(offline->torn, thr_by_number);
@@ -61,13 +72,17 @@ int thr_victims_find(struct thr_offline *offline, struct thr_victims *victims)
 			victims->entries.at[check->bad_chunks++] = *entry;
 	victims->torn = victims->entries.count - check->bad_chunks;
 	victims->entries.count = check->bad_chunks;
-	if (check->faults || !check->bad_chunks)
-		return check->faults ? r : 0;
+	if (check->faults)
+		return r;
 
 	thr_pool_lock_all(pool);
-	r = mark(pool, victims);
+	r = check->bad_chunks ? mark(pool, victims) : 0;
+	if (!r && check->thorough)
+		r = thr_victims_of_seals(pool, victims);
 	thr_pool_unlock_all(pool);
-	return r ?: -EILSEQ;
+	victims->snapshots.count = sort_out(victims->snapshots.at, victims->snapshots.count);
+	victims->chunks.count = sort_out(victims->chunks.at, victims->chunks.count);
+	return r ?: thr_victims_lost(victims) ? -EILSEQ : 0;
 }
 
 void thr_victims_free(struct thr_victims *victims)

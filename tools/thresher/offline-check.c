@@ -21,8 +21,23 @@ static unsigned int report_copies(const struct thr_survey *survey)
 	return bad;
 }
 
-static void print_summary(struct thr_offline *offline, const struct thr_check *check)
+static void print_seals(struct thr_pool *pool, const struct thr_victims *victims)
 {
+	u64 unsealed = min(thr_chunks_to_sectors(pool, thr_reseal_backlog(pool)), pool->sectors);
+
+	if (!thr_seals_reach(pool))
+		return;
+	if (victims->compared)
+		puts("The master matches the seals of all that snapshots share with it.");
+	else if (pool->config.no_master || !victims->check.thorough)
+		puts("The master was not compared with the seals.");
+	if (unsealed)
+		printf("Up to %s of it is not sealed yet.\n", SIZE_TEXT(unsealed * SECTOR_BYTES));
+}
+
+static void print_summary(struct thr_offline *offline, const struct thr_victims *victims)
+{
+	const struct thr_check *check = &victims->check;
 	struct thr_pool *pool = offline->pool;
 	u64 snapshots = pool->counters[THR_SNAPSHOTS];
 	bool clean = le32_to_cpu(offline->survey.super.super.flags) & THR_SUPER_CLEAN;
@@ -38,17 +53,21 @@ static void print_summary(struct thr_offline *offline, const struct thr_check *c
 		       check->good_chunks, check->good_chunks == 1 ? " was" : "s were");
 	else
 		puts("The metadata is consistent. The chunks were not read.");
+	if (!pool->seals.keeping)
+		print_seals(pool, victims);
 }
 
 static int report(struct thr_offline *offline, struct thr_victims *victims, int error)
 {
 	struct thr_check *check = &victims->check;
+	u64 lost = thr_victims_lost(victims);
 
 	if (error && error != -EILSEQ)
 		return offline_fail(error);
 	if (error)
 		offline_print_log();
 	check->faults += report_copies(&offline->survey);
+	offline_print_master(offline);
 	offline_print_victims(offline->pool, victims);
 	if (offline->torn.count)
 		warn("a crash tore %zu capture%s, which activation takes from the master",
@@ -58,12 +77,16 @@ static int report(struct thr_offline *offline, struct thr_victims *victims, int 
 		return advise(fail(STATUS_DAMAGED, "the metadata has %llu fault%s", check->faults,
 				   plural(check->faults)),
 			      "'thresher repair --dry-run' says what can be saved.");
-	if (check->bad_chunks)
+	if (offline->master_differs) {
+		puts("The metadata is consistent.");
+		return offline_refuse_master();
+	}
+	if (lost)
 		return advise(fail(STATUS_DAMAGED,
-				   "the metadata is consistent, but %llu chunk%s lost",
-				   check->bad_chunks, check->bad_chunks == 1 ? " is" : "s are"),
+				   "the metadata is consistent, but %llu chunk%s lost", lost,
+				   lost == 1 ? " is" : "s are"),
 			      "The pool can be used. 'thresher export --salvage' saves the rest of a snapshot.");
-	print_summary(offline, check);
+	print_summary(offline, victims);
 	if (check->unread_chunks)
 		return fail(STATUS_MISSING, "%llu chunk%s not read, for lack of a cold device",
 			    check->unread_chunks, check->unread_chunks == 1 ? " was" : "s were");
@@ -106,6 +129,6 @@ const struct command check_command = {
 	"POOL is each of the pool's devices or images, in any order. Nothing is written.",
 	1, MANY,
 	FLAGS({ "quick", 'q', NULL, "read only the metadata" },
-	      FLAG_MASTER("also check that this is the pool's master")),
+	      FLAG_MASTER("also check the master, by its witnesses and seals")),
 	run_check,
 };

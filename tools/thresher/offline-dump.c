@@ -21,7 +21,7 @@ static const char *const counter_names[THR_COUNTERS] = {
 	[THR_LAZY_RUN] = "lazy_run",			[THR_PACK_CURSOR] = "pack_cursor",
 	[THR_PACKED_SLOTS] = "packed_slots",		[THR_PACKED_BYTES] = "packed_bytes",
 	[THR_SCRUB_BEGUN] = "scrub_begun",		[THR_SCRUB_ENDED] = "scrub_ended",
-	[THR_SCRUB_COMPLETE] = "scrub_complete",
+	[THR_SCRUB_COMPLETE] = "scrub_complete",	[THR_ABANDONED] = "abandoned",
 };
 
 struct dump {
@@ -64,6 +64,32 @@ static void put_address(json_object *object, u64 address)
 {
 	put_number(object, "device", thr_address_device(address));
 	put_number(object, "offset", thr_address_block(address) * THR_BLOCK_SIZE);
+}
+
+static json_object *describe_features(struct thr_pool *pool)
+{
+	json_object *object = new_object();
+
+	put_bool(object, "witnesses", pool->features & BIT(THR_FEATURE_WITNESSES));
+	put_bool(object, "seals", pool->features & BIT(THR_FEATURE_SEALS));
+	return object;
+}
+
+static json_object *describe_seals(struct thr_pool *pool)
+{
+	const struct thr_seals *seals = &pool->seals;
+	json_object *object = new_object();
+
+	put_number(object, "table", seals->base ? seals->table : 0);
+	put_number(object, "base", seals->base);
+	put_number(object, "target", seals->target);
+	put_number(object, "cursor", seals->cursor);
+	put_number(object, "frontier", seals->frontier);
+	put_number(object, "unsealed_chunks", thr_reseal_backlog(pool));
+	put_number(object, "lost_captures", seals->lost);
+	put_number(object, "doubted", seals->doubted);
+	put_bool(object, "keeping_master", seals->keeping);
+	return object;
 }
 
 static json_object *describe_pool(struct dump *dump)
@@ -198,6 +224,44 @@ static int list_restores(struct dump *dump)
 	return 0;
 }
 
+static int list_witnesses(struct dump *dump)
+{
+	static const char *const origins[] = {
+		[THR_ORIGIN_LEARNED] = "learned", [THR_ORIGIN_GIVEN] = "given",
+		[THR_ORIGIN_FIXED] = "fixed",
+	};
+	const struct thr_witnesses *all = &dump->pool->witnesses;
+	const struct thr_witness *witness;
+
+	for (witness = all->list; witness < all->list + all->count; witness++) {
+		json_object *object = new_object();
+
+		put_number(object, "offset", witness->block * THR_BLOCK_SIZE);
+		put_text(object, "origin", origins[witness->origin]);
+		put_bool(object, "armed", witness->sum);
+		put_bool(object, "being_written",
+			 all->write.op.type && thr_op_arg(&all->write.op, 0) == witness->block);
+		print_element(dump, object);
+	}
+	return 0;
+}
+
+static int list_doubts(struct dump *dump)
+{
+	struct thr_doubt doubt = {};
+	int r;
+
+	while (!(r = thr_doubt_next(dump->pool, doubt.last + 1, &doubt))) {
+		json_object *object = new_object();
+
+		put_number(object, "last_snapshot", doubt.last);
+		put_number(object, "table", doubt.table);
+		put_number(object, "last_segment", doubt.last_segment);
+		print_element(dump, object);
+	}
+	return r;
+}
+
 static int list_runs(struct dump *dump)
 {
 	enum thr_key_type type;
@@ -245,6 +309,7 @@ static void print_entry(struct dump *dump, const struct thr_segment *segment,
 			const struct thr_entry *entry)
 {
 	unsigned int slot = thr_location_slot(entry->location);
+	int lost = thr_lost_has(dump->pool, entry->location);
 	json_object *object = new_object();
 	struct thr_disk *disk;
 	char csum[TEXT_SIZE];
@@ -259,6 +324,8 @@ static void print_entry(struct dump *dump, const struct thr_segment *segment,
 	/* As text: most readers of JSON would round it. */
 	snprintf(csum, sizeof(csum), "%016llx", entry->csum);
 	put_text(object, "checksum", csum);
+	put_bool(object, "lost", lost > 0 || entry->csum == THR_CSUM_LOST);
+	dump->complete &= lost >= 0;
 	if (!segment->packed && test_bit(slot, segment->stored.bits)) {
 		thr_segment_place(dump->pool, segment, slot, &disk, &sector);
 		put_number(object, "device", thr_address_device(segment->start));
@@ -330,6 +397,10 @@ static int dump_pool(struct thr_offline *offline, const struct args *args)
 	print_part("pool", describe_pool(&dump));
 	print_part("settings", describe_settings(&dump));
 	print_part("counters", describe_counters(&dump));
+	print_part("features", describe_features(dump.pool));
+	print_part("seals", describe_seals(dump.pool));
+	print_list(&dump, "witnesses", list_witnesses);
+	print_list(&dump, "doubts", list_doubts);
 	print_list(&dump, "devices", list_devices);
 	print_list(&dump, "regions", list_regions);
 	print_list(&dump, "snapshots", list_snapshots);

@@ -2,6 +2,8 @@
 /*
  * thresher export. The image gets its name only once it is whole and durable. A
  * pool with damaged metadata is read as a repair would leave it.
+ *
+ * The volume is read as a snapshot taken now would be, so the seals hold for it too.
  */
 
 #include <fcntl.h>
@@ -21,6 +23,7 @@
 
 struct export {
 	const struct args *args;
+	const struct thr_offline *offline;
 	struct thr_pool *pool;
 	struct thr_view view;
 	u64 sectors;
@@ -138,16 +141,26 @@ static void report_bad(struct export *export)
 	export->bad_sectors += export->bad_end - export->bad_start;
 }
 
+static int give_up(struct export *export, u64 start, unsigned int sectors)
+{
+	bool differs = export->offline->master_differs;
+
+	/* For the volume, the log would name a snapshot that does not exist. */
+	if (export->view.snapshot != THR_VOLUME || !thr_seals_cover(export->pool, THR_MAX_ID))
+		offline_print_log();
+	complain("", "sectors %llu+%u cannot be read", start, sectors);
+	if (differs && export->view.snapshot == THR_VOLUME)
+		print_advice("This is the volume as the pool left it. As it is now, it is the master itself.");
+	return advise(differs ? STATUS_REFUSED : STATUS_DAMAGED,
+		      "With --salvage, they and any others like them become zeroes.");
+}
+
 static int take_bad(struct export *export, const struct thr_item *item)
 {
 	u64 start = thr_chunks_to_sectors(export->pool, item->entry.chunk);
 
-	if (!arg(export->args, "salvage")) {
-		offline_print_log();
-		return advise(fail(STATUS_DAMAGED, "sectors %llu+%u cannot be read", start,
-				   item->to),
-			      "With --salvage, they and any others like them become zeroes.");
-	}
+	if (!arg(export->args, "salvage"))
+		return give_up(export, start, item->to);
 	memset(item->data, 0, thr_chunk_size(export->pool));
 	if (start != export->bad_end) {
 		report_bad(export);
@@ -156,6 +169,30 @@ static int take_bad(struct export *export, const struct thr_item *item)
 	export->bad_end = start + item->to;
 	export->imperfect = true;
 	return 0;
+}
+
+static void *read_master(struct thr_pool *pool, struct thr_batch *batch, u64 sector, u64 end)
+{
+	thr_batch_reset(batch, (struct thr_view){ THR_VOLUME });
+	for (; sector < end; sector += thr_chunk_sectors(pool))
+		thr_batch_insert(batch, thr_chunk_of(pool, sector));
+	thr_batch_sum_master(pool, batch);
+	return batch->buffer;
+}
+
+static void *read_batch(struct export *export, u64 sector, unsigned int sectors)
+{
+	struct thr_pool *pool = export->pool;
+	struct thr_view view = export->view;
+	void *data;
+
+	/* Somebody has chosen to keep the master, so that is the volume now. */
+	if (view.snapshot == THR_VOLUME && pool->seals.keeping && !export->offline->master_differs)
+		return read_master(pool, &pool->work.batch, sector, sector + sectors);
+	if (view.snapshot == THR_VOLUME && thr_seals_cover(pool, THR_MAX_ID))
+		view.snapshot = pool->counters[THR_LAST_SNAPSHOT] + 1;
+	thr_view_read(pool, &pool->work.batch, view, sector, sectors, &data);
+	return data;
 }
 
 static int copy_view(struct export *export)
@@ -167,9 +204,8 @@ static int copy_view(struct export *export)
 
 	for (sector = 0; !r && sector < export->sectors; sector += step) {
 		unsigned int sectors = min(step, export->sectors - sector);
-		void *data;
+		void *data = read_batch(export, sector, sectors);
 
-		thr_view_read(export->pool, batch, export->view, sector, sectors, &data);
 		for (i = 0; !r && i < batch->count; i++)
 			if (batch->items[i].error)
 				r = take_bad(export, &batch->items[i]);
@@ -234,7 +270,7 @@ static int export_pool(struct export *export, const struct thr_disks *disks)
 	int error, r = 0;
 
 	error = thr_offline_open(&offline, disks) ?: thr_check(offline.pool, &check);
-	export->pool = offline.pool;
+	export->offline = &offline;
 	if (error == -EILSEQ && check.bad_chunks && !check.faults)
 		error = 0;
 	if (error && error != -EILSEQ && error != -EIO && error != -ENODEV)
@@ -243,8 +279,11 @@ static int export_pool(struct export *export, const struct thr_disks *disks)
 
 	if (error && !r) {
 		r = offline_plan(&repair, export->args, disks);
-		export->pool = repair.result.pool;
+		export->offline = &repair.result;
 	}
+	export->pool = export->offline->pool;
+	if (!r)
+		offline_print_master(export->offline);
 	if (error && !r) {
 		warn("the pool is damaged, and is read as a repair would leave it");
 		offline_print_costs(&repair);
@@ -253,6 +292,7 @@ static int export_pool(struct export *export, const struct thr_disks *disks)
 	    finish_output(export);
 	thr_repair_free(&repair);
 	thr_offline_close(&offline);
+	export->offline = NULL;
 	return r;
 }
 

@@ -56,12 +56,32 @@ static void print_steps(const struct thr_repair *repair)
 		puts("  write a new tree and index to free space, and then both superblocks");
 	else if (repair->bad_copy)
 		puts("  replace the damaged superblock with the other");
-	if (!repair->no_super)
+	if (repair->no_super)
+		printf("  put all settings%s back to their defaults, for a volume of %llu sectors\n",
+		       pool->settings[THR_SET_SEAL] ? " but seal" : "", pool->sectors);
+	if (repair->no_super || repair->witnesses_lost)
+		puts("  trust that the master was written only through the volume");
+	if (repair->no_super)
+		puts("  trust that the pool was not abandoned just before");
+}
+
+static void print_unsealing(const struct thr_repair *repair)
+{
+	struct thr_pool *pool = repair->result.pool;
+
+	if (repair->seals_dropped)
+		printf("The seals are DROPPED for lack of room, after the captures%s were compared with them.\n",
+		       pool->config.no_master ? "" : " and the master");
+	else if (repair->seals_lost)
+		puts("Some seals are LOST.");
+	else
 		return;
-	printf("  put all settings back to their defaults, for a volume of %llu sectors\n",
-	       pool->sectors);
-	puts("  trust that the master was written only through the volume");
-	puts("  trust that the pool was not abandoned just before");
+	if (pool->seals.keeping)
+		puts("The master has changed, so the snapshots lose the chunks that those were for.");
+	else
+		puts("They are made anew from the master, which is trusted for that.");
+	if (pool->config.no_master)
+		puts("With --master, the repair may be able to trust less.");
 }
 
 bool offline_print_costs(const struct thr_repair *repair)
@@ -88,6 +108,7 @@ bool offline_print_costs(const struct thr_repair *repair)
 			       repair->nameless.at, repair->nameless.count, ".");
 	offline_list_snapshots(pool, "Snapshots that LOSE what was written to their shadows:",
 			       repair->reset.at, repair->reset.count, ".");
+	print_unsealing(repair);
 	offline_print_victims(pool, victims);
 	array_for_each(source, repair->abandoned)
 		printf("The restore of snapshot %llu is ABANDONED, perhaps half done.\n", *source);
@@ -100,7 +121,8 @@ bool offline_print_costs(const struct thr_repair *repair)
 
 	return repair->deleted.count || repair->vanished || repair->no_tree ||
 	       repair->journal_holes || repair->nameless.count || repair->reset.count ||
-	       victims->entries.count || offline_volume_suffers(repair);
+	       repair->seals_lost || repair->seals_dropped || repair->witnesses_lost ||
+	       thr_victims_lost(victims) || offline_volume_suffers(repair);
 }
 
 int offline_plan(struct thr_repair *repair, const struct args *args, const struct thr_disks *disks)
@@ -149,10 +171,13 @@ static int carry_out(struct thr_repair *repair, const struct args *args)
 	u64 snapshots = repair->result.pool->counters[THR_SNAPSHOTS];
 	int r;
 
+	offline_print_master(&repair->result);
 	if (!thr_repair_is_needed(repair)) {
 		puts("The metadata needs no repair.");
 		offline_print_victims(repair->result.pool, &repair->victims);
-		return repair->victims.entries.count ?
+		if (repair->result.master_differs)
+			return offline_refuse_master();
+		return thr_victims_lost(&repair->victims) ?
 		       fail(STATUS_DAMAGED, "no repair can bring back damaged chunks") : 0;
 	}
 

@@ -95,6 +95,9 @@ void offline_print_victims(struct thr_pool *pool, const struct thr_victims *vict
 	size_t count = victims->chunks.count, i, end, listed;
 
 	progress_erase();
+	if (victims->broken)
+		printf("Chunks that had changed in the master, or lack the seal to show otherwise: %llu.\n",
+		       victims->broken);
 	offline_list_snapshots(pool, "Snapshots with chunks that give an I/O error:",
 			       victims->snapshots.at, victims->snapshots.count, ".");
 	if (!count)
@@ -109,6 +112,24 @@ void offline_print_victims(struct thr_pool *pool, const struct thr_victims *vict
 	if (i < count)
 		printf(", and %zu more chunks", count - i);
 	puts(".");
+}
+
+void offline_print_master(const struct thr_offline *offline)
+{
+	struct thr_pool *pool = offline->pool;
+
+	progress_erase();
+	if (offline->master_differs)
+		warn("%s is the wrong master or has changed; of what it holds, only sealed chunks count",
+		     thr_disk_name(pool->config.master));
+	else if (pool->seals.keeping)
+		warn("the master has changed, and the next activation goes on keeping it as it is");
+}
+
+int offline_refuse_master(void)
+{
+	return advise(fail(STATUS_REFUSED, "an activation would refuse this master"),
+		      "'thresher export --salvage' saves what the pool has or vouches for. If it is the right disk, keep_master activates it as it is, and costs the snapshots only their changed and unsealed chunks.");
 }
 
 void offline_progress(u64 sectors, u64 total)

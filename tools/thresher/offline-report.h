@@ -19,6 +19,10 @@ int offline_fail(int error);
 void offline_list_snapshots(struct thr_pool *pool, const char *start, const u64 *ids, size_t count,
 			    const char *end);
 void offline_print_victims(struct thr_pool *pool, const struct thr_victims *victims);
+/* Warns of a master that differs or is being kept, and says what can be done. */
+void offline_print_master(const struct thr_offline *offline);
+/* The last word on one that differs. */
+int offline_refuse_master(void);
 void offline_progress(u64 sectors, u64 total);
 
 #endif
