@@ -13,7 +13,6 @@ ROUNDS ?= 40
 include $(top)/tests/core/build.mk
 
 shared := $(call sources,tests/offline/lib) $(filter-out $(common),$(call sources,tools/check))
-stream := $(addprefix tools/thresher/,stream.c text.c)
 tally := $(top)/tests/core/tally
 
 .PHONY: all check soak command
@@ -33,5 +32,4 @@ soak: $(addprefix $(out)/,fast/repair checked/repair checked/check)
 $(foreach variant,fast checked,$(foreach name,check repair,\
 	$(eval $(call program,$(variant),$(name),tests/offline/$(name).c $(shared)))))
 
-$(out)/fast/images: $(call objects,fast,tests/offline/images.c $(shared) $(stream) $(common))
-	$(CC) -o $@ $^ $(shim-libs) -lzstd
+$(eval $(call program,fast,images,tests/offline/images.c $(shared)))

@@ -141,12 +141,123 @@ static void forget_deletions(struct thr_pool *pool)
 		expect_ok(thr_tree_delete(pool, key));
 }
 
+static void put_value(struct thr_pool *pool, struct thr_key key, const void *value, size_t size)
+{
+	expect_ok(thr_tree_put(pool, key, value, size));
+}
+
+static void clear_witness_bit(struct thr_pool *pool)
+{
+	pool->features &= ~BIT(THR_FEATURE_WITNESSES);
+}
+
+static void clear_seal_bit(struct thr_pool *pool)
+{
+	pool->features &= ~BIT(THR_FEATURE_SEALS);
+}
+
+static void describe_nobody(struct thr_pool *pool)
+{
+	struct thr_snapshot snapshot;
+
+	for (pool->seals.target = 1; !thr_snapshot_get(pool, pool->seals.target, &snapshot);)
+		pool->seals.target++;
+}
+
+static void move_nowhere(struct thr_pool *pool)
+{
+	pool->seals.cursor = 1;
+}
+
+static void count_future_captures(struct thr_pool *pool)
+{
+	pool->seals.captured_at_newest = pool->counters[THR_CAPTURED] + 1;
+}
+
+static void miscount_unsealed(struct thr_pool *pool)
+{
+	pool->seals.unsealed++;
+}
+
+static void overstate_unsealed(struct thr_pool *pool)
+{
+	__le64 count = cpu_to_le64(THR_PAGE_SEALS + 1);
+
+	put_value(pool, thr_key(THR_KEY_UNSEALED, pool->seals.table, 0, 0), &count, sizeof(count));
+}
+
+static void retreat_frontier(struct thr_pool *pool)
+{
+	pool->seals.frontier -= 20;
+}
+
+static void add_far_page(struct thr_pool *pool)
+{
+	static const struct thr_disk_page page;
+
+	put_value(pool, thr_key(THR_KEY_SEALS, pool->seals.table, 99, 0), &page, sizeof(page));
+}
+
+static void add_table(struct thr_pool *pool)
+{
+	static const struct thr_disk_page page;
+
+	put_value(pool, thr_key(THR_KEY_SEALS, 99, 0, 0), &page, sizeof(page));
+}
+
+static void discard_current(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_GARBAGE, THR_GARBAGE_SEALS, pool->seals.table);
+}
+
+static void miscount_lost(struct thr_pool *pool)
+{
+	pool->seals.lost++;
+}
+
+static void lose_dead_slot(struct thr_pool *pool)
+{
+	expect_ok(thr_lost_add(pool, closed_segment(pool, 0).id << THR_SLOT_BITS | (THR_SLOTS - 1)));
+}
+
+static void lose_redirect(struct thr_pool *pool)
+{
+	expect_ok(thr_lost_add(pool, thr_redirect_first(pool, 0)->source.location));
+}
+
+static void forget_doubted(struct thr_pool *pool)
+{
+	pool->seals.doubted = 0;
+}
+
+static void doubt_segments(struct thr_pool *pool, u64 last_segment)
+{
+	struct thr_key key = first_of(pool, THR_KEY_DOUBT);
+	struct thr_disk_doubt doubt;
+
+	expect_ok(thr_tree_get(pool, key, &doubt, sizeof(doubt)));
+	doubt.last_segment = cpu_to_le64(last_segment);
+	put_value(pool, key, &doubt, sizeof(doubt));
+}
+
+static void doubt_open_segments(struct thr_pool *pool)
+{
+	doubt_segments(pool, pool->counters[THR_LAST_SEGMENT]);
+}
+
+static void doubt_future_segments(struct thr_pool *pool)
+{
+	doubt_segments(pool, pool->counters[THR_LAST_SEGMENT] + 1);
+}
+
 static const struct forgery {
 	const char *recipe;
 	const char *fault;
 	void (*forge)(struct thr_pool *pool);
 	enum thr_key_type lose;		/* or else: delete the first record of this type */
 	enum thr_counter miscount;	/* or add one to this */
+	bool thorough;			/* only such a check finds it */
+	bool costly;			/* the repair has to delete snapshots */
 } forgeries[] = {
 	{ "clean", "space has leaked: 3 blocks", leak_space },
 	{ "clean", "space in use is recorded as free: 1 blocks", free_used_space },
@@ -178,11 +289,31 @@ static const struct forgery {
 	{ "clean", "entries in runs", .miscount = THR_RUN_ENTRIES },
 	{ "diffs", "packed slots", .miscount = THR_PACKED_SLOTS },
 	{ "diffs", "packed bytes", .miscount = THR_PACKED_BYTES },
+	{ "watched", "has witnesses, and lacks their feature bit", clear_witness_bit },
+	{ "sealed", "has seals, and lacks their feature bit", clear_seal_bit },
+	{ "sealed", "describe a snapshot that is gone", describe_nobody },
+	{ "sealed", "figures of the seals contradict", move_nowhere },
+	{ "sealed", "figures of the seals contradict", count_future_captures },
+	{ "sealed", "unsealed chunks, and has", miscount_unsealed },
+	{ "sealed", "of type 23 is malformed or stray", overstate_unsealed },
+	{ "sealed", "of type 24 is malformed or stray", retreat_frontier },
+	{ "sealed", "of type 24 is malformed or stray", add_far_page },
+	{ "sealed", "table 99 of seals belongs to nobody", add_table },
+	{ "sealed", "of seals has two owners", discard_current },
+	{ "sealed", "would never get one", .lose = THR_KEY_SEALS, .thorough = true },
+	{ "lost", "lost captures, and has", miscount_lost },
+	{ "lost", "is recorded as lost, and is not live", lose_dead_slot },
+	{ "restore", "of type 21 is malformed or stray", lose_redirect },
+	{ "kept", "was last kept after snapshot 0", forget_doubted },
+	{ "kept", "its record says 0", .lose = THR_KEY_DOUBT, .costly = true },
+	{ "kept", "before the master was kept, and open", doubt_open_segments, .costly = true },
+	{ "kept", "of type 22 is malformed or stray", doubt_future_segments, .costly = true },
 };
 
 static void try_forgery(struct specimen *specimen, const struct forgery *forgery)
 {
 	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+	struct thr_check check = { .thorough = forgery->thorough };
 	struct thr_repair repair = {};
 	struct thr_pool *pool;
 
@@ -201,10 +332,10 @@ static void try_forgery(struct specimen *specimen, const struct forgery *forgery
 	rig_crash(&specimen->rig);
 
 	logged(NULL);
-	if (check_copy(&copy, NULL) != -EILSEQ || !logged(forgery->fault))
+	if (check_copy(&copy, &check) != -EILSEQ || !logged(forgery->fault))
 		tap_fail("the check did not say '%s'", forgery->fault);
-	if (!repair_copy(specimen, &copy, &repair) || !repair.rebuild)
-		tap_fail("the repair of '%s' lost something", forgery->fault);
+	if (repair_copy(specimen, &copy, &repair) == forgery->costly || !repair.rebuild)
+		tap_fail("the repair of '%s' did not cost what it should", forgery->fault);
 	use_up(specimen, &copy);
 	thr_repair_free(&repair);
 	copy_destroy(&copy);
@@ -254,7 +385,10 @@ static struct copy torn_copy(struct specimen *specimen)
 	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
 	struct model_snapshot *newest = &specimen->snapshots[specimen->count++];
 	static u8 data[8 * THR_BLOCK_SIZE] = { 1 };
-	const struct drive_request request = { 0, sizeof(data) >> THR_SECTOR_SHIFT, data };
+	/* Past the witness, whose write would add a record after the torn one. */
+	const struct drive_request request = {
+		THR_BLOCK_SECTORS, sizeof(data) >> THR_SECTOR_SHIFT, data
+	};
 	size_t size = specimen->chunks * sizeof(*newest->stamps);
 	struct rig *rig = &specimen->rig;
 
@@ -315,8 +449,7 @@ static void fill_pool(struct rig *rig, u64 chunks)
 	u64 chunk;
 	int r = 0;
 
-	expect_ok(rig_open(rig) ?: thr_setting_set(rig->pool, "on_full", "error"));
-	rig_snapshot(rig, 1);
+	expect_ok(thr_setting_set(rig->pool, "on_full", "error"));
 	for (chunk = 0; !r; chunk++) {
 		const struct drive_request request = {
 			chunk * 7919 % chunks << rig->config.chunk_shift,
@@ -346,6 +479,8 @@ static void test_full_pool(void)
 		rig_init(&rig, blocks, 160 * MIB);
 		rig.config.chunk_shift = shift;
 		rig.disks[0]->backend.sectors = (shift ? 64 : 128) * MIB;
+		expect_ok(rig_open(&rig));
+		rig_snapshot(&rig, 1);
 		fill_pool(&rig, blocks << THR_BLOCK_SHIFT >> shift);
 		root = rig.pool->tree.root.address;
 		copy.pool[0] = rig.disks[0];
@@ -366,6 +501,54 @@ static void test_full_pool(void)
 		expect_ok(thr_check(rig.pool, NULL));
 		rig_destroy(&rig);
 	}
+}
+
+/* The stub's, with other data in its first two sectors. */
+static int read_changed(struct thr_backend *backend, u64 sector, unsigned int sectors, void *data)
+{
+	int r = stub_master(backend->sectors, false).read(backend, sector, sectors, data);
+
+	if (sector < 2)
+		memset(data, 7, min_t(u64, 2 - sector, sectors) << THR_SECTOR_SHIFT);
+	return r;
+}
+
+/* No room for a second table: it goes, but neither a changed chunk nor its capture is trusted. */
+static void test_full_sealed_pool(void)
+{
+	struct thr_disks disks = { .count = 1 };
+	const u64 chunks = 1 << 20;
+	struct thr_repair repair = {};
+	struct copy copy = { .count = 1 };
+	struct rig rig;
+	u64 id, sector;
+	void *data;
+
+	logged(NULL);
+	rig_init(&rig, chunks >> THR_BLOCK_SHIFT, 22 * MIB);
+	rig.config.chunk_shift = 0;
+	expect_ok(rig_open(&rig) ?: thr_setting_set(rig.pool, "seal", "on"));
+	id = rig_snapshot(&rig, 1);
+	expect_ok(drive_settle(rig.pool));
+	expect_equal(rig_figure(&rig, thr_reseal_backlog), 0);
+	rig.stub.read = read_changed;
+	fill_pool(&rig, chunks);
+	copy.pool[0] = rig.disks[0];
+	disks.pool[0] = &rig.disks[0]->backend;
+	disks.master = &rig.stub;
+	wipe_blocks(&copy, rig.pool->tree.root.address, 1);
+
+	expect_ok(thr_repair_plan(&repair, &disks) ?: thr_repair_commit(&repair));
+	expect(repair.seals_dropped);
+	expect_equal(repair.victims.entries.count, 1);
+	expect_equal(repair.victims.broken, 1);
+	thr_repair_free(&repair);
+	rig_reopen(&rig, false);
+	expect_ok(thr_check(rig.pool, NULL));
+	for (sector = 0; sector < 3; sector++)
+		expect_equal(thr_view_read(rig.pool, &rig.batch, (struct thr_view){ id }, sector, 1,
+					   &data), sector < 2 ? -EIO : 0);
+	rig_destroy(&rig);
 }
 
 /* A disk of the right size must not get a descriptor for that alone. */
@@ -390,6 +573,7 @@ static const struct tap_case cases[] = {
 	{ "forgeries", test_forgeries },
 	{ "torn_tail", test_torn_tail },
 	{ "full_pool", test_full_pool },
+	{ "full_sealed_pool", test_full_sealed_pool },
 	{ "stranger", test_stranger },
 };
 

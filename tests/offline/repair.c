@@ -97,13 +97,24 @@ static const struct target *some_target(struct trial *trial)
 	return target;
 }
 
+/* That the specimen has recorded. */
+static u64 lost_captures(struct trial *trial)
+{
+	enum ending ending = trial->specimen->recipe->ending;
+
+	return ending == END_LOST ? 2 : ending == END_MOVING;
+}
+
 static void try_undamaged(struct trial *trial)
 {
 	struct copy copy = begin(trial, "no damage", 0);
+	u64 lost = lost_captures(trial);
 	struct thr_check check = { .thorough = true };
 	struct thr_repair repair = {};
 
-	expect_ok(check_copy(&copy, &check));
+	expect_equal(check_copy(&copy, &check), lost ? -EILSEQ : 0);
+	expect_equal(check.faults, 0);
+	expect_equal(check.bad_chunks, lost);
 	expect(check.good_chunks > 50);
 	expect(mend(trial, &copy, &repair));
 	expect(!thr_repair_is_needed(&repair));
@@ -248,6 +259,8 @@ static void try_bad_sectors(struct trial *trial)
 
 static void try_no_superblock(struct trial *trial)
 {
+	/* Nothing then says which version of a chunk broke its seal, and so all may have. */
+	bool ambiguous = trial->specimen->recipe->ending == END_MOVING;
 	struct thr_repair repair = {};
 	struct thr_disks disks;
 	struct copy copy;
@@ -259,7 +272,7 @@ static void try_no_superblock(struct trial *trial)
 	disks.master = NULL;
 	expect_equal(thr_repair_plan(&repair, &disks), -ENXIO);
 	thr_repair_free(&repair);
-	expect(finish(trial, &copy, false));
+	expect(finish(trial, &copy, false) || ambiguous);
 
 	copy = begin(trial, "wiping the first MiB", 0);
 	wipe_blocks(&copy, 0, THR_JOURNAL_START);
@@ -274,7 +287,10 @@ static void try_no_superblock(struct trial *trial)
 		thr_repair_free(&repair);
 	}
 	repair = (struct thr_repair){ .chunk_sectors = 1 << trial->specimen->recipe->chunk_shift };
-	expect(mend(trial, &copy, &repair));
+	expect(mend(trial, &copy, &repair) || ambiguous);
+	expect(!repair.seals_lost);
+	expect_equal(repair.result.pool->settings[THR_SET_SEAL], trial->specimen->recipe->sealed);
+	expect(repair.result.pool->counters[THR_ABANDONED] > 1000);
 	thr_repair_free(&repair);
 	copy_destroy(&copy);
 }
@@ -353,11 +369,46 @@ static void try_rotten_chunks(struct trial *trial)
 		expect(rounds++ < 50);
 		spoil_each_segment(trial, &copy);
 		expect_ok(check_copy(&copy, NULL));
-	} while (!check_copy(&copy, &check));
+		check_copy(&copy, &check);
+	} while (check.bad_chunks == lost_captures(trial));
 	expect_equal(check_copy(&copy, &check), -EILSEQ);
 	expect(check.bad_chunks && !check.faults);
 	mend(trial, &copy, &repair);
 	expect(!thr_repair_is_needed(&repair));
+	thr_repair_free(&repair);
+	copy_destroy(&copy);
+}
+
+static void flip_witness(struct copy *copy)
+{
+	ramdisk_flip(copy->master, 8 * (THR_BLOCK_SIZE - 1));
+}
+
+/* A repair with or without the master leaves the witnesses exactly as strict as they were. */
+static void try_witnesses(struct trial *trial)
+{
+	struct specimen *specimen = trial->specimen;
+	struct copy copy = begin(trial, "writing to a witness", 0);
+	struct thr_disks disks = copy_disks(&copy);
+	struct thr_repair repair = {};
+	union thr_any_block block;
+
+	read_block(&copy, THR_SUPER_BLOCK(0), &block);
+	ramdisk_flip(copy.pool[thr_address_device(le64_to_cpu(block.super.root.address))],
+		     thr_address_block(le64_to_cpu(block.super.root.address)) * THR_BLOCK_SIZE * 8);
+	if (specimen->recipe->ending < END_BARE || specimen->recipe->ending == END_KEPT) {
+		flip_witness(&copy);
+		disks.master = pick(trial, 2) ? disks.master : NULL;
+		expect_ok(thr_repair_plan(&repair, &disks) ?: thr_repair_commit(&repair));
+		expect(repair.rebuild);
+		expect_equal(repair.result.master_differs, !!disks.master);
+		expect_equal(specimen_open(specimen, &copy), -ESTALE);
+		rig_crash(&specimen->rig);
+		flip_witness(&copy);
+		expect(judge(specimen, &copy, NULL));
+		trial->repairs++;
+		trial->lossless++;
+	}
 	thr_repair_free(&repair);
 	copy_destroy(&copy);
 }
@@ -431,6 +482,7 @@ EACH(no_superblock_or_root)
 EACH(no_journal)
 EACH(lost_device)
 EACH(rotten_chunks)
+EACH(witnesses)
 EACH(crashes)
 
 static const struct tap_case cases[] = {
@@ -444,6 +496,7 @@ static const struct tap_case cases[] = {
 	{ "no_journal", test_no_journal },
 	{ "lost_device", test_lost_device },
 	{ "rotten_chunks", test_rotten_chunks },
+	{ "witnesses", test_witnesses },
 	{ "crashes", test_crashes },
 };
 

@@ -58,6 +58,20 @@ static bool lacks_doubts(struct thr_salvage *salvage, u64 first, u64 last)
 					     thr_key(THR_KEY_DOUBT, 0, last, 0));
 }
 
+/* Would it pass a capture from after the change for one from before? */
+static bool vouches_too_far(struct thr_pool *pool, const struct thr_doubt *doubt)
+{
+	unsigned int region;
+
+	for (region = 0; region <= THR_MAX_RANK; region++) {
+		u64 id = pool->regions[region].open.id;
+
+		if (id && id >> THR_REGION_BITS <= doubt->last_segment)
+			return true;
+	}
+	return doubt->last_segment > pool->counters[THR_LAST_SEGMENT];
+}
+
 static void assess_doubts(struct thr_salvage *salvage)
 {
 	u64 *counters = salvage->pool->counters, doubted = salvage->pool->seals.doubted;
@@ -69,6 +83,8 @@ static void assess_doubts(struct thr_salvage *salvage)
 
 		if (!next_doubt(record, &doubt))
 			raise_to(&salvage->tainted_up_to, min(record->key.major, doubted));
+		else if (vouches_too_far(salvage->pool, &doubt) && !salvage->repair->no_super)
+			raise_to(&salvage->tainted_up_to, doubt.last);
 		else if (lacks_doubts(salvage, first, doubt.last - 1))
 			raise_to(&salvage->tainted_up_to, doubt.last - 1);
 	}

@@ -119,6 +119,7 @@ int check_copy(const struct copy *copy, struct thr_check *check)
 struct reading {
 	u64 wrong, errors;
 	u64 unannounced;	/* errors of the volume */
+	u64 lost, laundered;	/* after a bare write: errors, and reads that succeed */
 };
 
 static struct reading read_view(struct specimen *specimen, struct thr_view view, const u32 *stamps,
@@ -137,7 +138,10 @@ static struct reading read_view(struct specimen *specimen, struct thr_view view,
 			u64 chunk = item->entry.chunk;
 
 			specimen_chunk(specimen, chunk, stamps[chunk], batch->scratch);
-			if (item->error) {
+			if (stamps[chunk] & STAMP_LOST) {
+				reading.lost += !!item->error;
+				reading.laundered += !item->error;
+			} else if (item->error) {
 				reading.errors++;
 				reading.unannounced += !array_find(plan->victims.chunks, &chunk,
 								   thr_by_number);
@@ -150,6 +154,8 @@ static struct reading read_view(struct specimen *specimen, struct thr_view view,
 	return reading;
 }
 
+static const struct thr_repair harmless;
+
 static bool judge_view(struct specimen *specimen, struct thr_view view, const u32 *stamps,
 		       const struct thr_repair *plan)
 {
@@ -159,9 +165,13 @@ static bool judge_view(struct specimen *specimen, struct thr_view view, const u3
 		tap_fail("snapshot %llu, overlay %llu: %llu chunks are SILENTLY WRONG",
 			 view.snapshot,
 			 view.overlay, reading.wrong);
-	if (reading.errors && !array_find(plan->victims.snapshots, &view.snapshot, thr_by_number))
+	if (reading.laundered && (!plan->seals_lost || plan->result.master_differs))
+		tap_fail("snapshot %llu: %llu bare writes were LAUNDERED", view.snapshot,
+			 reading.laundered);
+	if ((reading.errors || (reading.lost && plan != &harmless)) &&
+	    !array_find(plan->victims.snapshots, &view.snapshot, thr_by_number))
 		tap_fail("snapshot %llu has errors that were not announced", view.snapshot);
-	return !reading.errors;
+	return !reading.errors && !reading.laundered;
 }
 
 static bool judge_snapshot(struct specimen *specimen, const struct model_snapshot *model,
@@ -180,6 +190,25 @@ static bool judge_snapshot(struct specimen *specimen, const struct model_snapsho
 	expect(nameless || plan->journal_holes ||
 	       array_find(plan->reset, &model->id, thr_by_number));
 	return false;
+}
+
+/* Keeping the master takes a snapshot of the volume as it was. Returns how many: 1 or 0. */
+static unsigned int judge_pending(struct specimen *specimen, const struct thr_repair *plan)
+{
+	struct thr_pool *pool = specimen->rig.pool;
+	struct thr_view view = { pool->counters[THR_LAST_SNAPSHOT] };
+	struct thr_snapshot snapshot;
+	struct reading reading;
+	int r;
+
+	mutex_lock(&pool->lock);
+	r = thr_snapshot_get(pool, view.snapshot, &snapshot);
+	mutex_unlock(&pool->lock);
+	if (r || specimen->recipe->ending != END_BARE || strncmp(snapshot.name, "pending-", 8))
+		return 0;
+	reading = read_view(specimen, view, specimen->volume, plan);
+	expect(!(reading.wrong + reading.laundered) || plan->volume_loses);
+	return 1;
 }
 
 static bool judge_snapshots(struct specimen *specimen, const struct thr_repair *plan)
@@ -207,27 +236,44 @@ static bool judge_snapshots(struct specimen *specimen, const struct thr_repair *
 	if (!plan->journal_holes && !plan->no_tree)
 		expect_within(vanished, 0, plan->vanished);
 	/* None has come back from the dead, and no id will be given out again. */
-	expect_equal(pool->counters[THR_SNAPSHOTS], found);
+	expect_equal(pool->counters[THR_SNAPSHOTS], found + judge_pending(specimen, plan));
 	expect(pool->counters[THR_LAST_SNAPSHOT] >= specimen->snapshots[specimen->count - 1].id);
 	return whole && found == specimen->count;
 }
 
+/* Returns whether the master had to be kept. No other specimen may raise an alarm. */
+static bool activate(struct specimen *specimen, const struct copy *copy)
+{
+	int r = specimen_open(specimen, copy);
+
+	if (r != -ESTALE || specimen->recipe->ending != END_BARE) {
+		expect_ok(r);
+		return false;
+	}
+	rig_crash(&specimen->rig);
+	specimen->rig.config.keep_master = true;
+	expect_ok(specimen_open(specimen, copy));
+	specimen->rig.config.keep_master = false;
+	return true;
+}
+
 bool judge(struct specimen *specimen, const struct copy *copy, const struct thr_repair *plan)
 {
-	static const struct thr_repair harmless;
 	struct copy fork = copy_fork(copy, FATE_KEPT, &specimen->seed);
 	struct thr_check check = { .thorough = true };
 	struct reading volume;
-	bool whole;
+	bool whole, kept;
 
 	plan = plan ?: &harmless;
-	expect_ok(specimen_open(specimen, &fork));
+	kept = activate(specimen, &fork);
+	if (specimen->recipe->ending == END_BARE && !kept && !plan->no_super)
+		expect(plan->witnesses_lost);
 	thr_check(specimen->rig.pool, &check);
 	expect_equal(check.faults, 0);
 	whole = judge_snapshots(specimen, plan);
 
-	volume = read_view(specimen, VOLUME_VIEW, specimen->volume, plan);
-	expect_equal(volume.unannounced, 0);
+	volume = read_view(specimen, VOLUME_VIEW, kept ? specimen->master : specimen->volume, plan);
+	expect_equal(volume.unannounced + volume.lost, 0);
 	if (volume.wrong && !plan->volume_loses && !plan->volume_may_lose && !plan->abandoned.count)
 		tap_fail("%llu chunks of the volume are SILENTLY WRONG", volume.wrong);
 	rig_crash(&specimen->rig);
@@ -258,7 +304,7 @@ void use_up(struct specimen *specimen, const struct copy *copy)
 	struct rig *rig = &specimen->rig;
 	struct thr_check check = {};
 
-	expect_ok(specimen_open(specimen, &fork));
+	activate(specimen, &fork);
 	expect_ok(drive_settle(rig->pool));
 	rig_snapshot(rig, 1);
 	specimen_write(specimen, VOLUME_VIEW, stamps, 30);
@@ -288,5 +334,6 @@ bool repair_copy(struct specimen *specimen, struct copy *copy, struct thr_repair
 	expect_equal(copy->master->nr_unflushed, 0);
 
 	return judge(specimen, copy, repair) && !repair->deleted.count && !repair->volume_loses &&
-	       !repair->victims.snapshots.count && !repair->abandoned.count;
+	       (!repair->victims.snapshots.count || has_bare_writes(specimen)) &&
+	       !repair->abandoned.count;
 }

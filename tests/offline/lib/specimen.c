@@ -12,13 +12,24 @@ const struct recipe recipes[] = {
 	{ "crashed", 3, 2048, 1, .snapshots = 10, .writes = 50, .overlays = true, .crashed = true },
 	{ "redirects", 3, 2048, 1, .snapshots = 9, .writes = 70, .redirects = true },
 	{ "restore", 4, 2040, 1, .snapshots = 9, .writes = 40, .redirects = true, .restore = true,
-	  .crashed = true },
-	{ "diffs", 3, 2048, 1, .snapshots = 20, .writes = 50, .lazy = true },
+	  .crashed = true, .sealed = true },
+	{ "diffs", 3, 2048, 1, .snapshots = 20, .writes = 50, .lazy = true, .sealed = true },
 	{ "tiers", 3, 2048, 3, .cold = true, .snapshots = 12, .writes = 120, .overlays = true },
 	{ "small", 0, 1500, 2, .snapshots = 12, .writes = 400, .overlays = true, .redirects = true,
 	  .crashed = true },
 	{ "many", 1, 256, 1, .snapshots = 200, .writes = 12, .lazy = true, .restore = true },
 	{ "tiny", 3, 256, 1, .snapshots = 6, .writes = 50 },
+	{ "watched", 0, 2100, 1, .snapshots = 4, .writes = 20, .ending = END_WATCHED },
+	{ "halfway", 0, 2100, 1, .snapshots = 3, .writes = 30, .crashed = true,
+	  .ending = END_HALFWAY },
+	{ "sealed", 3, 4093, 1, .snapshots = 6, .writes = 20, .sealed = true },
+	{ "moving", 0, 4400, 1, .snapshots = 3, .writes = 30, .sealed = true, .ending = END_MOVING },
+	{ "lost", 0, 2100, 1, .snapshots = 2, .writes = 30, .sealed = true, .ending = END_LOST },
+	{ "bare", 0, 2100, 1, .snapshots = 1, .writes = 30, .crashed = true, .sealed = true,
+	  .ending = END_BARE },
+	{ "keeping", 0, 2100, 1, .snapshots = 1, .writes = 30, .crashed = true, .sealed = true,
+	  .ending = END_KEEPING },
+	{ "kept", 0, 2100, 1, .snapshots = 1, .writes = 30, .sealed = true, .ending = END_KEPT },
 	{}
 };
 
@@ -41,6 +52,7 @@ void specimen_chunk(const struct specimen *specimen, u64 chunk, u32 stamp, void 
 	__le32 *words = memset(data, 0, BIT(shift + THR_SECTOR_SHIFT));
 	unsigned int i;
 
+	stamp &= ~STAMP_LOST;
 	for (i = 0; stamp != STAMP_ZERO && i < (sectors << THR_SECTOR_SHIFT) / sizeof(*words); i++)
 		words[i] = cpu_to_le32(i < 4 || stamp == STAMP_COMMON ? stamp : 1000 + chunk);
 }
@@ -74,6 +86,8 @@ void specimen_write(struct specimen *specimen, struct thr_view view, u32 *stamps
 		for (i = 0; i < step; i++, count--) {
 			chunk = (chunk + 1 + random_below(&specimen->seed, 3)) % specimen->chunks;
 			stamps[chunk] = next_stamp(specimen);
+			if (stamps == specimen->volume)
+				specimen->written_in[chunk] = pool->counters[THR_LAST_SNAPSHOT];
 			requests[i] = (struct drive_request){
 				thr_chunks_to_sectors(pool, chunk), thr_chunk_length(pool, chunk),
 				data + i * thr_chunk_size(pool)
@@ -86,7 +100,7 @@ void specimen_write(struct specimen *specimen, struct thr_view view, u32 *stamps
 	free(data);
 }
 
-static struct model_snapshot *add_snapshot(struct specimen *specimen)
+struct model_snapshot *specimen_add_snapshot(struct specimen *specimen)
 {
 	struct model_snapshot *snapshot = &specimen->snapshots[specimen->count++];
 
@@ -97,7 +111,7 @@ static struct model_snapshot *add_snapshot(struct specimen *specimen)
 
 static void take_snapshot(struct specimen *specimen, unsigned int number)
 {
-	struct model_snapshot *snapshot = add_snapshot(specimen);
+	struct model_snapshot *snapshot = specimen_add_snapshot(specimen);
 	unsigned int rank = specimen->recipe->lazy ? 0 : 1 + random_below(&specimen->seed, 4);
 
 	if (number % 2)
@@ -106,12 +120,17 @@ static void take_snapshot(struct specimen *specimen, unsigned int number)
 				    &snapshot->id));
 }
 
+void specimen_snapshot(struct specimen *specimen)
+{
+	take_snapshot(specimen, 0);
+}
+
 static struct model_snapshot *some_snapshot(struct specimen *specimen)
 {
 	return &specimen->snapshots[random_below(&specimen->seed, specimen->count)];
 }
 
-static void delete_snapshot(struct specimen *specimen, struct model_snapshot *snapshot)
+void specimen_delete(struct specimen *specimen, struct model_snapshot *snapshot)
 {
 	rig_delete(&specimen->rig, snapshot->id);
 	free(snapshot->stamps);
@@ -137,7 +156,8 @@ static void write_overlay(struct specimen *specimen, struct model_snapshot *mode
 
 static void restore(struct specimen *specimen)
 {
-	struct model_snapshot *source = some_snapshot(specimen), *undo = add_snapshot(specimen);
+	struct model_snapshot *source = some_snapshot(specimen);
+	struct model_snapshot *undo = specimen_add_snapshot(specimen);
 
 	expect_ok(thr_snapshot_restore(specimen->rig.pool, spec_of(source->id).text, &undo->id));
 	memcpy(specimen->volume, source->stamps, specimen->chunks * sizeof(*specimen->volume));
@@ -163,7 +183,7 @@ static void take_turn(struct specimen *specimen, unsigned int turn)
 	if (recipe->overlays && turn % 3 == 2)
 		write_overlay(specimen, some_snapshot(specimen));
 	if (turn % 4 == 1)
-		delete_snapshot(specimen, some_snapshot(specimen));
+		specimen_delete(specimen, some_snapshot(specimen));
 	if (left == 5 || (left > 5 && turn % 3 == 2))
 		expect_ok(drive_settle(rig->pool));
 }
@@ -210,8 +230,17 @@ static void configure(struct thr_pool *pool, const struct recipe *recipe)
 	expect_ok(thr_setting_set(pool, "cleaner", "off"));
 	expect_ok(thr_setting_set(pool, "diff_window", "1"));
 	expect_ok(thr_setting_set(pool, "checkpoint_every", "5"));
+	if (recipe->sealed)
+		expect_ok(thr_setting_set(pool, "seal", "on"));
 	if (recipe->cold)
 		expect_ok(thr_setting_set(pool, "cold_ranks", "3-4"));
+}
+
+void specimen_seal_journal(struct specimen *specimen)
+{
+	thr_pool_lock_all(specimen->rig.pool);
+	expect_ok(thr_journal_seal(specimen->rig.pool));
+	thr_pool_unlock_all(specimen->rig.pool);
 }
 
 struct specimen *specimen_create(const struct recipe *recipe, u64 seed)
@@ -225,6 +254,8 @@ struct specimen *specimen_create(const struct recipe *recipe, u64 seed)
 	specimen->stamp = STAMP_COMMON;
 	specimen->chunks = DIV_ROUND_UP(recipe->sectors, BIT_ULL(recipe->chunk_shift));
 	specimen->volume = must_alloc(specimen->chunks, sizeof(*specimen->volume));
+	specimen->master = must_alloc(specimen->chunks, sizeof(*specimen->master));
+	specimen->written_in = must_alloc(specimen->chunks, sizeof(*specimen->written_in));
 	/* Windows so small that there are runs on several levels. */
 	*rig = (struct rig){
 		.config = { .sectors = recipe->sectors, .chunk_shift = recipe->chunk_shift,
@@ -238,12 +269,11 @@ struct specimen *specimen_create(const struct recipe *recipe, u64 seed)
 	for (turn = 0; turn < recipe->snapshots; turn++)
 		take_turn(specimen, turn);
 
-	if (recipe->crashed) {
-		thr_pool_lock_all(rig->pool);
-		expect_ok(thr_journal_seal(rig->pool));
-		thr_pool_unlock_all(rig->pool);
-	} else {
-		expect_ok(thr_pool_pause(rig->pool));
+	if (specimen_end(specimen)) {
+		if (recipe->crashed)
+			specimen_seal_journal(specimen);
+		else
+			expect_ok(thr_pool_pause(rig->pool));
 	}
 	rig_crash(rig);
 	rig->config.windows = (struct thr_window_policy)THR_BVSM_POLICY;
@@ -258,6 +288,8 @@ void specimen_destroy(struct specimen *specimen)
 	}
 	copy_destroy(&specimen->disks);
 	free(specimen->volume);
+	free(specimen->master);
+	free(specimen->written_in);
 	free(specimen);
 }
 

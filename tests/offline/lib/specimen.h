@@ -11,6 +11,14 @@
 
 #define SPECIMEN_SNAPSHOTS 256
 
+/* On a stamp: a bare write has replaced that content, and a snapshot must fail to read it. */
+#define STAMP_LOST BIT(31)
+
+/* ending.c describes them. Those from END_MOVING on have bare writes. */
+enum ending {
+	END_PLAIN, END_WATCHED, END_HALFWAY, END_MOVING, END_LOST, END_BARE, END_KEEPING, END_KEPT
+};
+
 struct recipe {
 	const char *name;
 	unsigned int chunk_shift;
@@ -22,6 +30,8 @@ struct recipe {
 	bool lazy, overlays;
 	bool redirects, restore;	/* left pending */
 	bool crashed;			/* with the last snapshots in a sealed journal */
+	bool sealed;
+	enum ending ending;
 };
 
 /* Ends with one that has no name. */
@@ -49,6 +59,9 @@ struct specimen {
 	u64 chunks;
 	u32 stamp;
 	u32 *volume;
+	u32 *master;			/* the bare one, from END_BARE on */
+	u64 *written_in;		/* the span of each chunk's last write */
+	bool dark;			/* the power has gone */
 	struct model_snapshot snapshots[SPECIMEN_SNAPSHOTS];
 	unsigned int count;
 };
@@ -62,6 +75,19 @@ int specimen_open(struct specimen *specimen, const struct copy *copy);
 void specimen_write(struct specimen *specimen, struct thr_view view, u32 *stamps,
 		    unsigned int count);
 void specimen_chunk(const struct specimen *specimen, u64 chunk, u32 stamp, void *data);
+
+/* Steps of a history. The first is for the model alone. */
+struct model_snapshot *specimen_add_snapshot(struct specimen *specimen);
+void specimen_snapshot(struct specimen *specimen);
+void specimen_delete(struct specimen *specimen, struct model_snapshot *snapshot);
+void specimen_seal_journal(struct specimen *specimen);
+/* Returns whether the pool is still running. */
+bool specimen_end(struct specimen *specimen);
+
+static inline bool has_bare_writes(const struct specimen *specimen)
+{
+	return specimen->recipe->ending >= END_MOVING;
+}
 
 struct copy copy_fork(const struct copy *copy, enum fate fate, u64 *seed);
 void copy_destroy(struct copy *copy);
