@@ -13,7 +13,8 @@ cflags := $(shim-cflags) $(check-cflags) -I$(top)/tests/core/lib -Wall -Werror -
 	$(sanitize) -fsanitize=fuzzer-no-link
 objects = $(patsubst %.c,$(out)/objects/%.o,$(1))
 
-pools := $(thresher-core) $(shim-sources) $(check-sources) tests/offline/lib/specimen.c \
+pools := $(thresher-core) $(shim-sources) $(check-sources) \
+	$(addprefix tests/offline/lib/,ending.c specimen.c) \
 	$(addprefix tests/core/lib/,drive.c ramdisk.c rig.c tap.c)
 module := $(addprefix dm-thresher,.c -message.c -shadow.c -status.c)
 over-stubs := $(call objects,$(module) tests/fuzz/kernel.c tests/fuzz/targets.c)

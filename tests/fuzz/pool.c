@@ -8,11 +8,15 @@
 
 #include "../offline/lib/judge.h"
 #include "fuzz.h"
+#include "master.h"
 
 #define MAX_CHANGES	8
 #define MAX_STEPS	20000
 
-static const char *const names[] = { "tiny", "crashed", "restore", "diffs", "tiers" };
+static const char *const names[] = {
+	"tiny", "crashed", "restore", "diffs", "tiers", "halfway", "moving", "lost", "bare", "keeping",
+	"kept",
+};
 
 static struct base {
 	struct specimen *specimen;
@@ -55,11 +59,16 @@ static size_t pick_field(struct input *input, const union thr_any_block *block, 
 
 	if (kind == THR_KIND_DESCRIPTOR)
 		return header + pick % 6 * 4;
+	if (kind == THR_KIND_SUPER && pick % 8 == 7)
+		return offsetof(struct thr_disk_super, witnesses) + pick / 8 % 12 * 4;
+	if (kind == THR_KIND_SUPER && pick % 4 == 2)
+		return offsetof(struct thr_disk_super, seals) +
+		       pick / 4 * 8 % sizeof(struct thr_disk_seals);
 	if (kind == THR_KIND_SUPER && pick & 1)
 		return offsetof(struct thr_disk_super, devices) + pick / 2 % 30 * 4;
 	if (kind == THR_KIND_SUPER)
 		return header +
-		       pick / 2 * 4 % (offsetof(struct thr_disk_super, restores[2]) - header);
+		       pick / 4 * 4 % (offsetof(struct thr_disk_super, restores[2]) - header);
 	if (kind == THR_KIND_JOURNAL)
 		return header + pick % (8 + min(le16_to_cpu(block->journal.bytes), 4000));
 	if (kind == THR_KIND_RUN)
@@ -67,7 +76,8 @@ static size_t pick_field(struct input *input, const union thr_any_block *block, 
 
 	if (!count || count > 150 || pick % 64 == 63)
 		return header + pick / 64 % 4;
-	item = &block->node.items[take(input, 1) % count];
+	/* From the end, where the few records of the seals are. */
+	item = &block->node.items[count - 1 - take(input, 1) % (pick & 0x8000 ? min(count, 6U) : count)];
 	if (pick & 1)
 		return (const u8 *)item - (const u8 *)block + pick / 2 % sizeof(*item);
 	return le16_to_cpu(item->offset) + (pick & 2 ? pick / 4 % 30 * 4 : pick / 4 % 400);
@@ -156,6 +166,8 @@ static void use_pool(struct specimen *specimen, unsigned int choice)
 	write_view(rig, VOLUME_VIEW);
 	if (choice & 0x20)
 		thr_snapshot_restore(rig->pool, spec_of(specimen->snapshots[1].id).text, &id);
+	if (choice % 8 == 3)
+		thr_keep_master(rig->pool);
 	if (choice & 0x40)
 		thr_scrub_begin(rig->pool);
 	if (choice & 0x80)
@@ -185,6 +197,21 @@ static void repair_pool(struct copy *copy)
 	thr_repair_free(&repair);
 }
 
+/* What check and export do. */
+static void inspect_pool(struct copy *copy, unsigned int choice)
+{
+	struct thr_victims victims = { .check.thorough = true };
+	struct thr_disks disks = copy_disks(copy);
+	struct thr_offline offline;
+
+	if (choice & 1)
+		disks.master = NULL;
+	if (!thr_offline_open(&offline, &disks) && offline.pool->sectors <= copy->master->capacity)
+		thr_victims_find(&offline, &victims);
+	thr_victims_free(&victims);
+	thr_offline_close(&offline);
+}
+
 int fuzz_one(const u8 *data, size_t size)
 {
 	struct input input = { data, size };
@@ -202,7 +229,10 @@ int fuzz_one(const u8 *data, size_t size)
 	}
 	if (first % 8 >= 5) {
 		repair_pool(&copy);
+	} else if (first % 8 == 4) {
+		inspect_pool(&copy, choice);
 	} else {
+		base->specimen->rig.config.keep_master = first % 8;
 		if (!specimen_open(base->specimen, &copy))
 			use_pool(base->specimen, choice);
 		rig_crash(&base->specimen->rig);
