@@ -55,11 +55,11 @@ check_repaired() {
 	assert_status vol used_sectors 0
 }
 
-# load_fixture NAME: as the volume vol. It sets master and pool.
+# load_fixture NAME [ARG...]: as the volume vol. It sets master and pool.
 load_fixture() {
-	local image disk args=()
+	local image disk args=("${@:2}")
 
-	mkdir "$T/$1"
+	mkdir -p "$T/$1"
 	cd "$T/$1" || return
 	unpack_fixture "$1"
 	master=$(losetup --find --show master.img)
@@ -72,13 +72,36 @@ load_fixture() {
 	activate "$(<chunk)" "${args[@]}"
 }
 
+# save_lossy VIEW FILE: its lost chunks, of a sector each, must fail and are saved as zeroes.
+save_lossy() {
+	local chunk at=0 size table=""
+
+	size=$(sectors $VOLUME)
+	dmsetup create view --table "0 $size thresher-shadow $VOLUME ${1#*-}"
+	while read -r chunk; do
+		assert_fails "Input/output error" \
+			dd if=/dev/mapper/view of=/dev/null skip="$chunk" count=1 iflag=direct
+		((chunk == at)) || table+="$at $((chunk - at)) linear /dev/mapper/view $at"$'\n'
+		table+="$chunk 1 zero"$'\n'
+		at=$((chunk + 1))
+	done <"$1.lost"
+	dmsetup create patched <<<"$table$at $((size - at)) linear /dev/mapper/view $at"
+	drive save patched "$2"
+	dmsetup remove patched view
+}
+
 # assert_views FIXTURE: each is saved in a file of its name, and those are compared.
 assert_views() {
 	local shadow view sum
 
 	shadow="load view $(sectors $VOLUME) thresher-shadow $VOLUME"
+	for view in snapshot-*.lost; do
+		[[ ! -e $view ]] || save_lossy "${view%.*}" "$1-${view%.*}"
+	done
 	while read -r view sum; do
+		[[ $view != exported ]] || continue
 		echo "$sum  $1-$view" >&3
+		[[ ! -e $view.lost ]] || continue
 		case $view in
 		volume) echo "save vol $1-$view"; continue ;;
 		snapshot-*) echo "$shadow ${view#*-}" ;;
@@ -125,6 +148,38 @@ test_the_module_reads_the_fixtures() {
 }
 
 # kernels: 6.1
+
+test_the_module_reads_the_fixtures_with_changed_masters() {
+	local name
+
+	spoiled
+	modprobe dm-zero
+	for name in "${CHANGED_FIXTURES[@]}"; do
+		if [[ $name == bare ]]; then
+			assert_refused "is the wrong master or has changed" load_fixture bare
+			load_fixture bare keep_master
+		else
+			load_fixture "$name"
+		fi
+		tell settle
+		assert_views "$name"
+		dmsetup remove vol
+		thresher check --quick "$pool" --master "$master"
+	done
+}
+
+test_a_version_1_fixture_gains_seals() {
+	load_fixture restore
+	tell set seal on
+	tell settle
+	assert_status vol unsealed_sectors 0
+	assert_views restore
+	dmsetup remove vol
+	thresher check "$pool" --master "$master" >report
+	grep -q "matches the seals" report
+	assert_fails "" grep "not sealed yet" report
+	thresher dump "$pool" | grep -q '"features": { "witnesses": true, "seals": true }'
+}
 
 test_a_later_format_is_refused_by_name() {
 	spoiled
