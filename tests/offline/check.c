@@ -551,6 +551,31 @@ static void test_full_sealed_pool(void)
 	rig_destroy(&rig);
 }
 
+/* Under a pending restore, the volume has lost what its source has. */
+static void test_restore_of_lost_chunks(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("lost"), 1);
+	const struct model_snapshot *source = &specimen->snapshots[specimen->count - 1];
+	struct thr_victims victims = { .check.thorough = true };
+	struct thr_disks disks = copy_disks(&specimen->disks);
+	struct thr_offline offline;
+	u64 undo, *chunk;
+
+	logged(NULL);
+	expect_ok(specimen_open(specimen, NULL));
+	expect_ok(thr_snapshot_restore(specimen->rig.pool, spec_of(source->id).text, &undo));
+	rig_crash(&specimen->rig);
+
+	expect_ok(thr_offline_open(&offline, &disks));
+	expect_equal(thr_victims_find(&offline, &victims), -EILSEQ);
+	expect_equal(victims.chunks.count, 2);
+	array_for_each(chunk, victims.chunks)
+		expect(source->stamps[*chunk] & STAMP_LOST);
+	thr_victims_free(&victims);
+	thr_offline_close(&offline);
+	specimen_destroy(specimen);
+}
+
 /* A disk of the right size must not get a descriptor for that alone. */
 static void test_stranger(void)
 {
@@ -574,6 +599,7 @@ static const struct tap_case cases[] = {
 	{ "torn_tail", test_torn_tail },
 	{ "full_pool", test_full_pool },
 	{ "full_sealed_pool", test_full_sealed_pool },
+	{ "restore_of_lost_chunks", test_restore_of_lost_chunks },
 	{ "stranger", test_stranger },
 };
 

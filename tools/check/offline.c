@@ -129,6 +129,13 @@ int thr_offline_open(struct thr_offline *offline, const struct thr_disks *disks)
 	return r;
 }
 
+u64 thr_offline_unsealed(struct thr_pool *pool)
+{
+	/* This finds out whether the table is up to date, without which the figure is far too high. */
+	thr_reseal_is_urgent(pool);
+	return thr_reseal_backlog(pool);
+}
+
 void thr_offline_close(struct thr_offline *offline)
 {
 	unsigned int i;

@@ -70,6 +70,9 @@ struct thr_offline {
 int thr_offline_open(struct thr_offline *offline, const struct thr_disks *disks);
 void thr_offline_close(struct thr_offline *offline);
 
+/* At most so many chunks that snapshots share with the master have no seal. Needs pool->lock. */
+u64 thr_offline_unsealed(struct thr_pool *pool);
+
 /* The first steps of that, for repair: a pool that is not open, over drafts of the survey's. */
 void thr_offline_init(struct thr_offline *offline);
 int thr_offline_create(struct thr_offline *offline, struct thr_backend *master, u64 sectors);

@@ -23,10 +23,13 @@ static unsigned int report_copies(const struct thr_survey *survey)
 
 static void print_seals(struct thr_pool *pool, const struct thr_victims *victims)
 {
-	u64 unsealed = min(thr_chunks_to_sectors(pool, thr_reseal_backlog(pool)), pool->sectors);
+	u64 unsealed;
 
 	if (!thr_seals_reach(pool))
 		return;
+	mutex_lock(&pool->lock);
+	unsealed = min(thr_chunks_to_sectors(pool, thr_offline_unsealed(pool)), pool->sectors);
+	mutex_unlock(&pool->lock);
 	if (victims->compared)
 		puts("The master matches the seals of all that snapshots share with it.");
 	else if (pool->config.no_master || !victims->check.thorough)

@@ -85,7 +85,7 @@ static json_object *describe_seals(struct thr_pool *pool)
 	put_number(object, "target", seals->target);
 	put_number(object, "cursor", seals->cursor);
 	put_number(object, "frontier", seals->frontier);
-	put_number(object, "unsealed_chunks", thr_reseal_backlog(pool));
+	put_number(object, "unsealed_chunks", thr_offline_unsealed(pool));
 	put_number(object, "lost_captures", seals->lost);
 	put_number(object, "doubted", seals->doubted);
 	put_bool(object, "keeping_master", seals->keeping);

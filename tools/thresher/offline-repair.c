@@ -56,13 +56,12 @@ static void print_steps(const struct thr_repair *repair)
 		puts("  write a new tree and index to free space, and then both superblocks");
 	else if (repair->bad_copy)
 		puts("  replace the damaged superblock with the other");
-	if (repair->no_super)
-		printf("  put all settings%s back to their defaults, for a volume of %llu sectors\n",
-		       pool->settings[THR_SET_SEAL] ? " but seal" : "", pool->sectors);
-	if (repair->no_super || repair->witnesses_lost)
-		puts("  trust that the master was written only through the volume");
-	if (repair->no_super)
-		puts("  trust that the pool was not abandoned just before");
+	if (!repair->no_super)
+		return;
+	printf("  put all settings%s back to their defaults, for a volume of %llu sectors\n",
+	       pool->settings[THR_SET_SEAL] ? " but seal" : "", pool->sectors);
+	puts("  trust that the master was written only through the volume");
+	puts("  trust that the pool was not abandoned just before");
 }
 
 static void print_unsealing(const struct thr_repair *repair)
@@ -108,6 +107,8 @@ bool offline_print_costs(const struct thr_repair *repair)
 			       repair->nameless.at, repair->nameless.count, ".");
 	offline_list_snapshots(pool, "Snapshots that LOSE what was written to their shadows:",
 			       repair->reset.at, repair->reset.count, ".");
+	if (repair->witnesses_lost)
+		puts("The witnesses are LOST, so a change to the master shows only in the seals.");
 	print_unsealing(repair);
 	offline_print_victims(pool, victims);
 	array_for_each(source, repair->abandoned)
