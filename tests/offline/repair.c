@@ -349,9 +349,13 @@ static void spoil_each_segment(struct trial *trial, struct copy *copy)
 
 	expect_ok(thr_offline_open(&offline, &disks));
 	mutex_lock(&offline.pool->lock);
-	while (!thr_segment_tour(offline.pool, &key, &segment))
-		if (segment.blocks)
-			wipe_blocks(copy, segment.start + pick(trial, segment.blocks), 1);
+	while (!thr_segment_tour(offline.pool, &key, &segment)) {
+		unsigned int filled = thr_chunks_to_blocks(offline.pool,
+							   thr_mask_weight(&segment.stored));
+
+		if (filled)
+			wipe_blocks(copy, segment.start + pick(trial, min(filled, segment.blocks)), 1);
+	}
 	mutex_unlock(&offline.pool->lock);
 	thr_offline_close(&offline);
 }
