@@ -8,6 +8,7 @@
 static const struct recipe recipe = {
 	"live", 3, 256, 2, .snapshots = 6, .writes = 20, .sealed = true
 };
+
 static struct specimen *specimen;
 static struct copy copy;
 static s64 now = 1790000000;

@@ -14,8 +14,8 @@
 #define MAX_STEPS	20000
 
 static const char *const names[] = {
-	"tiny", "crashed", "restore", "diffs", "tiers", "halfway", "moving", "lost", "bare", "keeping",
-	"kept",
+	"tiny", "crashed", "restore", "diffs", "tiers",
+	"halfway", "moving", "lost", "bare", "keeping", "kept",
 };
 
 static struct base {
@@ -77,7 +77,8 @@ static size_t pick_field(struct input *input, const union thr_any_block *block, 
 	if (!count || count > 150 || pick % 64 == 63)
 		return header + pick / 64 % 4;
 	/* From the end, where the few records of the seals are. */
-	item = &block->node.items[count - 1 - take(input, 1) % (pick & 0x8000 ? min(count, 6U) : count)];
+	item = &block->node.items[count - 1];
+	item -= take(input, 1) % (pick & 0x8000 ? min(count, 6U) : count);
 	if (pick & 1)
 		return (const u8 *)item - (const u8 *)block + pick / 2 % sizeof(*item);
 	return le16_to_cpu(item->offset) + (pick & 2 ? pick / 4 % 30 * 4 : pick / 4 % 400);

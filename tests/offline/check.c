@@ -217,7 +217,9 @@ static void miscount_lost(struct thr_pool *pool)
 
 static void lose_dead_slot(struct thr_pool *pool)
 {
-	expect_ok(thr_lost_add(pool, closed_segment(pool, 0).id << THR_SLOT_BITS | (THR_SLOTS - 1)));
+	u64 id = closed_segment(pool, 0).id;
+
+	expect_ok(thr_lost_add(pool, id << THR_SLOT_BITS | (THR_SLOTS - 1)));
 }
 
 static void lose_redirect(struct thr_pool *pool)

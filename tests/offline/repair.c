@@ -38,7 +38,8 @@ static struct copy begin(struct trial *trial, const char *what, u64 number)
 	return copy_fork(&trial->specimen->disks, FATE_KEPT, &trial->specimen->seed);
 }
 
-static void each_specimen(void (*run)(struct trial *trial))
+/* A case that is only about how a block is read gains nothing from the @endings. */
+static void each_specimen(void (*run)(struct trial *trial), bool endings)
 {
 	u64 first = setting("SEED", 1), end = first + setting("ROUNDS", 1);
 	struct trial trial = {};
@@ -47,6 +48,8 @@ static void each_specimen(void (*run)(struct trial *trial))
 	logged(NULL);
 	for (trial.seed = first; trial.seed < end; trial.seed++) {
 		for (recipe = recipes; recipe->name; recipe++) {
+			if (recipe->ending && !endings)
+				continue;
 			tap_watchdog();
 			trial.specimen = specimen_create(recipe, trial.seed);
 			trial.targets = find_targets(&trial.specimen->disks);
@@ -353,8 +356,9 @@ static void spoil_each_segment(struct trial *trial, struct copy *copy)
 		unsigned int filled = thr_chunks_to_blocks(offline.pool,
 							   thr_mask_weight(&segment.stored));
 
+		filled = min(filled, segment.blocks);
 		if (filled)
-			wipe_blocks(copy, segment.start + pick(trial, min(filled, segment.blocks)), 1);
+			wipe_blocks(copy, segment.start + pick(trial, filled), 1);
 	}
 	mutex_unlock(&offline.pool->lock);
 	thr_offline_close(&offline);
@@ -470,24 +474,24 @@ static void try_crashes(struct trial *trial)
 	}
 }
 
-#define EACH(name)			\
-	static void test_##name(void)	\
-	{				\
-		each_specimen(try_##name); \
+#define EACH(name, endings)				\
+	static void test_##name(void)			\
+	{						\
+		each_specimen(try_##name, endings);	\
 	}
 
-EACH(undamaged)
-EACH(flipped_bits)
-EACH(each_block)
-EACH(several_blocks)
-EACH(bad_sectors)
-EACH(no_superblock)
-EACH(no_superblock_or_root)
-EACH(no_journal)
-EACH(lost_device)
-EACH(rotten_chunks)
-EACH(witnesses)
-EACH(crashes)
+EACH(undamaged, true)
+EACH(flipped_bits, false)
+EACH(each_block, true)
+EACH(several_blocks, true)
+EACH(bad_sectors, false)
+EACH(no_superblock, true)
+EACH(no_superblock_or_root, true)
+EACH(no_journal, true)
+EACH(lost_device, false)
+EACH(rotten_chunks, true)
+EACH(witnesses, true)
+EACH(crashes, true)
 
 static const struct tap_case cases[] = {
 	{ "undamaged", test_undamaged },

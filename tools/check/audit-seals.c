@@ -23,7 +23,9 @@ static bool note_lost(struct audit *audit, u64 location)
 
 static bool note_doubt(struct audit *audit, u64 last, const struct thr_disk_doubt *disk)
 {
-	struct thr_doubt doubt = { last, le64_to_cpu(disk->table), le64_to_cpu(disk->last_segment) };
+	struct thr_doubt doubt = {
+		last, le64_to_cpu(disk->table), le64_to_cpu(disk->last_segment)
+	};
 
 	if (!last || doubt.table > audit->pool->seals.table ||
 	    doubt.last_segment < audit->doubt.last_segment ||
@@ -111,7 +113,8 @@ static void audit_owners(struct audit *audit)
 	array_sort(audit->owned_tables, thr_by_number);
 	for (i = 1; i < audit->owned_tables.count; i++)
 		if (audit->owned_tables.at[i] == audit->owned_tables.at[i - 1])
-			fault(audit, "table %llu of seals has two owners", audit->owned_tables.at[i]);
+			fault(audit, "table %llu of seals has two owners",
+			      audit->owned_tables.at[i]);
 	array_for_each(table, audit->tables)
 		if (!array_find(audit->owned_tables, table, thr_by_number))
 			fault(audit, "table %llu of seals belongs to nobody", *table);
@@ -123,14 +126,16 @@ static void audit_doubts(struct audit *audit)
 	unsigned int region;
 
 	if (pool->seals.doubted != audit->doubt.last)
-		fault(audit, "the master was last kept after snapshot %llu, and its record says %llu",
+		fault(audit,
+		      "the master was last kept after snapshot %llu, and its record says %llu",
 		      pool->seals.doubted, audit->doubt.last);
 	/* A capture in it would pass for one from before the change. */
 	for (region = 0; region <= THR_MAX_RANK; region++) {
 		u64 id = pool->regions[region].open.id;
 
 		if (id && id >> THR_REGION_BITS <= audit->doubt.last_segment)
-			fault(audit, "segment %#llx is from before the master was kept, and open", id);
+			fault(audit, "segment %#llx is from before the master was kept, and open",
+			      id);
 	}
 }
 

@@ -66,7 +66,9 @@ static int is_suspect(struct search *search, const struct thr_item *item)
 		first = era->last + 1;
 	}
 	/* Then a snapshot that is newer than the table needs a seal too. */
-	return pool->seals.keeping ? thr_seal_is_broken(pool, THR_MAX_ID, chunk, master, U64_MAX) : 0;
+	if (pool->seals.keeping)
+		return thr_seal_is_broken(pool, THR_MAX_ID, chunk, master, U64_MAX);
+	return 0;
 }
 
 /* Returns 1 or 0. The check has counted the captures that are recorded as lost. */

@@ -131,7 +131,7 @@ int thr_offline_open(struct thr_offline *offline, const struct thr_disks *disks)
 
 u64 thr_offline_unsealed(struct thr_pool *pool)
 {
-	/* This finds out whether the table is up to date, without which the figure is far too high. */
+	/* The figure is far too high until this has found that the table is up to date. */
 	thr_reseal_is_urgent(pool);
 	return thr_reseal_backlog(pool);
 }

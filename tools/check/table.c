@@ -49,22 +49,28 @@ static int thin_out(struct carrier *carrier, u64 chunk, u32 seal)
 	return carrier->salvage->disks.master && !fits(master_csum(carrier->salvage, chunk), seal);
 }
 
-#define captures_for_each(entry, carrier, number)					\
-	for (size_t at_ = array_bisect((carrier)->captures, &(number), thr_by_number);	\
-	     at_ < (carrier)->captures.count &&						\
-	     ((entry) = &(carrier)->captures.at[at_])->chunk == (number); at_++)
+static struct thr_cursor captures_of(struct carrier *carrier, u64 chunk)
+{
+	size_t first = array_bisect(carrier->captures, &chunk, thr_by_number), end = first;
+
+	while (end < carrier->captures.count && carrier->captures.at[end].chunk == chunk)
+		end++;
+	return (struct thr_cursor){ end > first ? &carrier->captures.at[first] : NULL, end - first,
+				    sizeof(struct thr_entry) };
+}
 
 static int rebase(struct carrier *carrier, u64 chunk, u32 seal)
 {
 	u64 was = chunk < carrier->cursor ? carrier->target : carrier->base;
 	struct thr_pool *pool = carrier->pool;
+	struct thr_cursor captures = captures_of(carrier, chunk);
 	struct thr_source source = {};
 	const struct thr_entry *entry;
 	bool explained = false, holds;
 	int r = pool->seals.base ? thr_seal_source(pool, chunk, &source) : 0;
 
 	holds = fits(source.location ? source.csum : master_csum(carrier->salvage, chunk), seal);
-	captures_for_each(entry, carrier, chunk) {
+	while ((entry = thr_cursor_next(&captures))) {
 		/* That much an entry says by itself, whichever others are lost. */
 		if (!r && entry->keeper <= was && was <= entry->span)
 			r = condemn(pool, entry->location, entry->csum, seal);
@@ -94,10 +100,13 @@ static int condemn_unexplained(struct carrier *carrier)
 	const u64 *chunk;
 	int r = 0;
 
-	array_for_each(chunk, carrier->unexplained)
-		captures_for_each(entry, carrier, *chunk)
-			if (!r && entry->span >= carrier->since)
+	array_for_each(chunk, carrier->unexplained) {
+		struct thr_cursor captures = captures_of(carrier, *chunk);
+
+		while (!r && (entry = thr_cursor_next(&captures)))
+			if (entry->span >= carrier->since)
 				r = thr_lost_add(carrier->pool, entry->location);
+	}
 	return r;
 }
 
@@ -184,8 +193,11 @@ static void list_captures(struct carrier *carrier)
 		if (thr_segment_region(own->segment.id) > THR_MAX_RANK)
 			continue;
 		salvaged_list(own, entries);
-		for_each_set_bit(slot, own->segment.live.bits, THR_SLOTS)
-			*array_add(carrier->captures) = entries[slot];
+		for_each_set_bit(slot, own->segment.live.bits, THR_SLOTS) {
+			struct thr_entry *capture = array_add(carrier->captures);
+
+			*capture = entries[slot];
+		}
 	}
 	array_sort(carrier->captures, thr_by_number);
 }

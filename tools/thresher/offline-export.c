@@ -150,7 +150,7 @@ static int give_up(struct export *export, u64 start, unsigned int sectors)
 		offline_print_log();
 	complain("", "sectors %llu+%u cannot be read", start, sectors);
 	if (differs && export->view.snapshot == THR_VOLUME)
-		print_advice("This is the volume as the pool left it. As it is now, it is the master itself.");
+		print_advice("For the volume as it is now, copy the master.");
 	return advise(differs ? STATUS_REFUSED : STATUS_DAMAGED,
 		      "With --salvage, they and any others like them become zeroes.");
 }

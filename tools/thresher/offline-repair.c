@@ -69,14 +69,14 @@ static void print_unsealing(const struct thr_repair *repair)
 	struct thr_pool *pool = repair->result.pool;
 
 	if (repair->seals_dropped)
-		printf("The seals are DROPPED for lack of room, after the captures%s were compared with them.\n",
-		       pool->config.no_master ? "" : " and the master");
+		printf("For lack of room, the seals are checked against %s and DROPPED.\n",
+		       pool->config.no_master ? "the captures" : "captures and master");
 	else if (repair->seals_lost)
 		puts("Some seals are LOST.");
 	else
 		return;
 	if (pool->seals.keeping)
-		puts("The master has changed, so the snapshots lose the chunks that those were for.");
+		puts("The master has changed, so the snapshots lose those chunks.");
 	else
 		puts("They are made anew from the master, which is trusted for that.");
 	if (pool->config.no_master)

@@ -96,7 +96,7 @@ void offline_print_victims(struct thr_pool *pool, const struct thr_victims *vict
 
 	progress_erase();
 	if (victims->broken)
-		printf("Chunks that had changed in the master, or lack the seal to show otherwise: %llu.\n",
+		printf("Chunks that changed in the master, or may have and lack a seal: %llu.\n",
 		       victims->broken);
 	offline_list_snapshots(pool, "Snapshots with chunks that give an I/O error:",
 			       victims->snapshots.at, victims->snapshots.count, ".");
@@ -120,7 +120,7 @@ void offline_print_master(const struct thr_offline *offline)
 
 	progress_erase();
 	if (offline->master_differs)
-		warn("%s is the wrong master or has changed; of what it holds, only sealed chunks count",
+		warn("%s is the wrong master or has changed; only its sealed chunks count",
 		     thr_disk_name(pool->config.master));
 	else if (pool->seals.keeping)
 		warn("the master has changed, and the next activation goes on keeping it as it is");

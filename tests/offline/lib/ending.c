@@ -68,7 +68,8 @@ static int write_run(struct specimen *specimen, u64 chunk, unsigned int count)
 	int r;
 
 	for (i = 0; i < count; i++)
-		specimen_chunk(specimen, chunk + i, ++specimen->stamp, data + i * thr_chunk_size(pool));
+		specimen_chunk(specimen, chunk + i, ++specimen->stamp,
+			       data + i * thr_chunk_size(pool));
 	r = drive_write(pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1);
 	free(data);
 	return r;

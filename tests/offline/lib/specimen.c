@@ -23,7 +23,8 @@ const struct recipe recipes[] = {
 	{ "halfway", 0, 2100, 1, .snapshots = 3, .writes = 30, .crashed = true,
 	  .ending = END_HALFWAY },
 	{ "sealed", 3, 4093, 1, .snapshots = 6, .writes = 20, .sealed = true },
-	{ "moving", 0, 4400, 1, .snapshots = 3, .writes = 30, .sealed = true, .ending = END_MOVING },
+	{ "moving", 0, 4400, 1, .snapshots = 3, .writes = 30, .sealed = true,
+	  .ending = END_MOVING },
 	{ "lost", 0, 2100, 1, .snapshots = 2, .writes = 30, .sealed = true, .ending = END_LOST },
 	{ "bare", 0, 2100, 1, .snapshots = 1, .writes = 30, .crashed = true, .sealed = true,
 	  .ending = END_BARE },
@@ -49,12 +50,18 @@ void specimen_chunk(const struct specimen *specimen, u64 chunk, u32 stamp, void 
 {
 	unsigned int shift = specimen->recipe->chunk_shift;
 	u64 sectors = min(BIT_ULL(shift), specimen->recipe->sectors - (chunk << shift));
-	__le32 *words = memset(data, 0, BIT(shift + THR_SECTOR_SHIFT));
+	size_t size = sectors << THR_SECTOR_SHIFT, done;
+	__le32 *words = data;
 	unsigned int i;
 
 	stamp &= ~STAMP_LOST;
-	for (i = 0; stamp != STAMP_ZERO && i < (sectors << THR_SECTOR_SHIFT) / sizeof(*words); i++)
-		words[i] = cpu_to_le32(i < 4 || stamp == STAMP_COMMON ? stamp : 1000 + chunk);
+	memset(data + size, 0, BIT(shift + THR_SECTOR_SHIFT) - size);
+	for (i = 0; i < 16; i++)
+		words[i] = cpu_to_le32(stamp <= STAMP_COMMON ? stamp : 1000 + chunk);
+	for (done = i * sizeof(*words); done < size; done *= 2)
+		memcpy(data + done, data, min(done, size - done));
+	for (i = 0; i < 4; i++)
+		words[i] = cpu_to_le32(stamp);
 }
 
 static u32 *copy_stamps(const struct specimen *specimen, const u32 *stamps)
