@@ -178,7 +178,8 @@ test_a_version_1_fixture_gains_seals() {
 	thresher check "$pool" --master "$master" >report
 	grep -q "matches the seals" report
 	assert_fails "" grep "not sealed yet" report
-	thresher dump "$pool" | grep -q '"features": { "witnesses": true, "seals": true }'
+	thresher dump "$pool" >report
+	grep -q '"features": { "witnesses": true, "seals": true }' report
 }
 
 test_a_later_format_is_refused_by_name() {
