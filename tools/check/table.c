@@ -113,7 +113,7 @@ static int condemn_unexplained(struct carrier *carrier)
 static int sift_page(struct carrier *carrier, u64 page, __le32 *seals)
 {
 	bool thin = carrier->salvage->repair->seals_dropped;
-	unsigned int i, kept = 0;
+	int i, kept = 0;
 
 	for (i = 0; i < THR_PAGE_SEALS; i++) {
 		u64 chunk = page * THR_PAGE_SEALS + i;
