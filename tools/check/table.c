@@ -216,13 +216,18 @@ static int choose_base(struct carrier *carrier)
 	struct thr_pool *pool = carrier->pool;
 	u64 id = min(thr_row_oldest(pool), pool->counters[THR_LAST_SNAPSHOT]);
 	int r = thr_snapshot_newest(pool, id, &id);
+	const struct thr_entry *entry;
 
 	pool->seals.base = is_whole(salvage, id) ? id : 0;
 	pool->seals.target = pool->seals.base;
-	pool->seals.captured_at_base = 0;
 	salvage->repair->seals_lost |= !pool->seals.base;
 	carrier->entries_are_whole = salvage->repair->no_super && !salvage->doomed_up_to;
 	list_captures(carrier);
+
+	/* The core keeps room for each capture since. */
+	pool->seals.captured_at_base = pool->counters[THR_CAPTURED];
+	array_for_each(entry, carrier->captures)
+		pool->seals.captured_at_base -= entry->span >= id && pool->seals.captured_at_base;
 	return r;
 }
 
