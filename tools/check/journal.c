@@ -183,7 +183,7 @@ static int store_slot(struct follower *follower, struct salvaged *own,
 		salvaged_cast_off(salvage, own);
 		return 1;
 	}
-	if (region > THR_MAX_RANK)
+	if (region > THR_MAX_RANK || pool->seals.keeping)
 		return 0;
 
 	if (!salvage->disks.master)
