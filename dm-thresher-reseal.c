@@ -26,8 +26,7 @@ u64 thr_reseal_backlog(struct thr_pool *pool)
 	if (!pool->counters[THR_SNAPSHOTS])
 		return 0;
 	if (!seals->is_current)
-		left += pool->counters[THR_CAPTURED] - seals->captured_at_base +
-			thr_row_backlog(pool);
+		left += thr_seals_captures(pool) + thr_row_backlog(pool);
 	/* A crash would undo what no checkpoint has. */
 	return clamp_t(u64, left, seals->unsaved, chunks);
 }

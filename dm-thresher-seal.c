@@ -74,11 +74,21 @@ bool thr_seals_cover(struct thr_pool *pool, u64 snapshot)
 	       (seals->base || seals->keeping || snapshot <= seals->doubted);
 }
 
+u64 thr_seals_captures(struct thr_pool *pool)
+{
+	unsigned int rank;
+	u64 live = 0;
+
+	/* The count is that of an older snapshot, unless the base was the last one taken. */
+	for (rank = 0; rank <= THR_MAX_RANK; rank++)
+		live += pool->regions[rank].live;
+	return min(pool->counters[THR_CAPTURED] - pool->seals.captured_at_base, live);
+}
+
 u64 thr_seals_reserve(struct thr_pool *pool)
 {
 	/* A chunk has one seal for the move that is under way, and one for the next. */
-	u64 captures = min(pool->counters[THR_CAPTURED] - pool->seals.captured_at_base,
-			   2 * pool->seals.frontier);
+	u64 captures = min(thr_seals_captures(pool), 2 * pool->seals.frontier);
 
 	/* In leaves that are half full. */
 	return captures * 2 * sizeof(struct thr_disk_item) >> THR_SECTOR_SHIFT;

@@ -311,10 +311,13 @@ static int try_writing(struct thr_pool *pool, bool failed)
 /* What is mounted on the volume, or cached of it, is as old as the hibernation image. */
 static int check_not_moved(struct thr_volume *volume, struct thr_pool *pool)
 {
-	if (!volume->power.left_at || volume->power.left_at == pool->generation)
+	const struct thr_config *config = &pool->config;
+
+	if (!volume->power.left_at || (volume->power.left_at == pool->generation &&
+				       !config->keep_master && !config->accept_changed_master))
 		return 0;
 	return thr_refuse(pool, -ESTALE,
-			  "another boot has used the pool: remove the volume and create it again");
+			  "another boot has used the pool or the master: remove the volume and create it again");
 }
 
 static int examine(struct thr_target *target)

@@ -47,7 +47,7 @@ static inline u64 thr_seal_page_of(u64 chunk)
 	return div_u64(chunk, THR_PAGE_SEALS);
 }
 
-/* dm-thresher-seal.c; the first seven do not sleep. */
+/* dm-thresher-seal.c; the first eight do not sleep. */
 
 /* Returns whether they are well formed. The counters must have been loaded. */
 bool thr_seals_load(struct thr_pool *pool, const struct thr_disk_seals *disk);
@@ -58,6 +58,8 @@ void thr_seals_reset(struct thr_pool *pool);
 bool thr_seals_need(struct thr_pool *pool, u64 id);
 /* Might a seal apply to what this snapshot reads? */
 bool thr_seals_cover(struct thr_pool *pool, u64 snapshot);
+/* At most so many chunks have been captured since the current table's snapshot. */
+u64 thr_seals_captures(struct thr_pool *pool);
 /* The sectors that it may take to record which captures have broken their seals. */
 u64 thr_seals_reserve(struct thr_pool *pool);
 /* No seal applies from this chunk on. */

@@ -214,6 +214,23 @@ static void full_of_lost_captures(void)
 	rig_destroy(&rig);
 }
 
+/* The base is not the last snapshot taken, so no count of captures belongs to it. */
+static void past_captures_reserve_nothing(void)
+{
+	u64 chunk;
+
+	set_up(CHUNKS << THR_BLOCK_SHIFT, THR_MODE_COW);
+	for (chunk = 0; chunk < 1000; chunk++)
+		expect_ok(write_volume(chunk, 1));
+	rig_snapshot(&rig, 1);
+	rig_delete(&rig, rig_snapshot(&rig, 1));
+	rig_delete(&rig, 1);
+	idle();
+	expect_equal(rig.pool->seals.base, 2);
+	expect_equal(rig_figure(&rig, thr_seals_reserve), 0);
+	tear_down();
+}
+
 static bool fails_at_the_end(void *context, const struct transfer *transfer)
 {
 	return transfer->direction == THR_READ && transfer->sector == 504 && transfer->sectors == 8;
@@ -262,6 +279,7 @@ int main(int argc, char **argv)
 		{ "power-cut-while-keeping", power_cut_while_keeping },
 		{ "damaged-table", damaged_table },
 		{ "full-of-lost-captures", full_of_lost_captures },
+		{ "past-captures", past_captures_reserve_nothing },
 		{ "growth", growth },
 		{ "outage", outage },
 	};

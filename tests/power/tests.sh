@@ -231,6 +231,8 @@ check_moved() {
 check_bare() {
 	assert_status bare state pool_failed
 	assert_fails "Input/output error" drive write bare 5 80 8
+	assert_refused "remove the volume" \
+		dmsetup reload bare --table "$(volume_table "${BARE[@]}" 8 keep_master)"
 	dmsetup remove bare
 	assert_refused "has changed" create_volume bare "${BARE[@]}"
 	drive check "${BARE[0]}" 9 0 8
