@@ -117,6 +117,7 @@ static void a_record_reads_back(void)
 	static const struct record record = {
 		"/dev/disk/by-path/pci-00:04.0", "1234-ABCD", { 1, [15] = 255 }, 512, "auto", 77,
 		{ { "PARTUUID=12-01", 3 }, { "/dev/a#b", 0, true }, { "/dev/new", NO_INDEX } }, 3,
+		{ "1234-ABCD", "%23a" }, 2,
 	};
 	static struct record again;
 	char text[1024] = "";

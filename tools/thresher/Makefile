@@ -10,7 +10,7 @@ PKG_CONFIG ?= pkg-config
 CFLAGS ?= -O2 -g
 
 version := $(shell sed -n 's/^PACKAGE_VERSION="\(.*\)"/\1/p' $(top)/dkms.conf)
-libraries := devmapper blkid mount smartcols json-c inih libzstd libxxhash liblz4
+libraries := devmapper libudev blkid mount smartcols json-c inih libzstd libxxhash liblz4
 sources := $(wildcard *.c)
 offline := $(thresher-core) $(shim-sources) $(check-sources)
 objects := $(sources:%.c=$(BUILD)/thresher/%.o) $(offline:%.c=$(BUILD)/thresher/offline/%.o)

@@ -3,13 +3,17 @@
  * activate, deactivate and remove.
  */
 
-#include <fcntl.h>
 #include <unistd.h>
 
+#include "boot.h"
+#include "changed.h"
 #include "commands.h"
+#include "guard.h"
 #include "members.h"
+#include "partition.h"
 #include "shadow.h"
 #include "wait.h"
+#include "watch.h"
 
 #define COLD_GRACE	5	/* seconds */
 
@@ -122,12 +126,8 @@ static int load_table(const char *name, struct search *search, const struct volu
 	}
 	if (r == -ENODEV && search->missing)
 		return missing_member(name, search->missing);
-	if (r == -ESTALE)
-		return advise(mapper_fail(r, "cannot activate %s", name),
-			      "If %s is the right disk, it was written to past the volume, which spoils the snapshots: use 'thresher activate --accept-changed-master %s'.",
-			      DEVICE_PATH(layout->master), name);
 	if (r)
-		return mapper_fail(r, "cannot activate %s", name);
+		return changed_fail(r, "activate", name, layout);
 	if (search->missing_cold) {
 		warn("%s is active without its cold device %s", name, search->missing->spec);
 		print_advice("Snapshots that need it give errors until it is back, and you run");
@@ -150,7 +150,7 @@ static int load_found(const char *name, struct search *search, const struct volu
 		return missing_member(name, search->missing ?: search->record.members);
 	r = layout_measure(layout, &search->checkpoint);
 	for (i = 0; !r && !active && i <= layout->count; i++)
-		r = device_check_unused(i ? layout->devices[i - 1].dev : layout->master);
+		r = guard_check_unused(i ? layout->devices[i - 1].dev : layout->master);
 	for (i = 0; !r && i < search->missing_cold; i++)
 		r = layout_add_stand_in(layout, name, i);
 	r = r ?: load_table(name, search, active);
@@ -158,7 +158,7 @@ static int load_found(const char *name, struct search *search, const struct volu
 	return r;
 }
 
-/* A pool that was out of reach when it was abandoned still lists snapshots, now wrong. */
+/* A pool that was abandoned under a module that did not count still lists its snapshots. */
 static int drop_abandoned(const char *name, u64 time)
 {
 	struct volume volume;
@@ -177,7 +177,7 @@ static int drop_abandoned(const char *name, u64 time)
 					snapshot->label);
 	}
 	volume_close(&volume);
-	return r ?: record_abandonment(name, 0);
+	return r ?: record_abandonment(name, 0, 0);
 }
 
 static int confirm_master(const struct args *args, const char *name, const struct search *search)
@@ -191,12 +191,12 @@ static int confirm_master(const struct args *args, const char *name, const struc
 	if (*uuid && device_content(search->master, &content) && strcmp(content.uuid, uuid) != 0)
 		warn("%s does not hold the master's UUID, %s", DEVICE_PATH(search->master), uuid);
 	return confirm(args,
-		       "%s was not shut down, so its master cannot be verified, and a wrong one would be overwritten. Use %s?",
+		       "%s was not shut down, so its master cannot be verified in full, and a wrong one would be overwritten. Use %s?",
 		       name, DEVICE_PATH(search->master));
 }
 
-/* After a crash it is looked for only under that name. Early in a boot, /etc is read-only. */
-static void record_master_name(const char *name)
+/* After a crash a master is looked for only under its name. Early in a boot, /etc is read-only. */
+static void refresh_record(const char *name)
 {
 	struct volume volume;
 
@@ -218,23 +218,25 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 		search.master = active->layout.master;
 	}
 	r = record_load(name, &search.record) ?:
-	    (master ? device_lookup(master, &search.master) : 0);
-	if (!r && arg(args, "accept-changed-master"))
-		r = confirm(args, "Drop all snapshots of %s if its master has changed?", name);
+	    (master ? device_lookup(master, &search.master) : 0) ?: changed_confirm(args, name);
 	if (r)
 		return r;
 
 	wait_for_devices(&search, seconds);
-	search.layout.accept_changed_master = arg(args, "accept-changed-master");
+	changed_allow(args, &search.layout);
+	search.layout.abandoned = search.record.abandon_count;
 	r = confirm_master(args, name, &search) ?: load_found(name, &search, active);
+	if (!r)
+		guard_take_over(name, search.layout.master);
 	if (!r && search.record.abandoned)
 		r = drop_abandoned(name, search.record.abandoned);
-	if (!r && !master && device_resolve(search.record.master) != search.layout.master)
-		record_master_name(name);
+	if (!r && !master)
+		refresh_record(name);
 	if (r || !master)
 		return r;
 	r = record_layout(name, &search.layout, true);
 	device_announce(search.master);
+	boot_update_initramfs();
 	return r;
 }
 
@@ -248,24 +250,45 @@ static bool lacks_cold_device(const struct volume *volume)
 	return false;
 }
 
+static int reload_unrecorded(const struct args *args, struct volume *volume)
+{
+	int r = changed_confirm(args, volume->name);
+
+	if (r)
+		return r;
+	changed_allow(args, &volume->layout);
+	r = layout_reload(volume, &volume->layout);
+	return r ? changed_fail(r, "reload", volume->name, &volume->layout) : 0;
+}
+
 static int activate_one(const struct args *args, struct volume *volume, bool active)
 {
-	const char *name = volume->name;
+	char name[VOLUME_NAME_SIZE];
 	int r;
 
+	copy_text(name, volume->name, sizeof(name));
 	if (active && !arg(args, "reload") && !lacks_cold_device(volume)) {
+		/* All that an activation which was killed may have left undone. */
+		if (file_exists(FILE_RECORD, name))
+			guard_take_over(name, volume->layout.master);
+		partitions_map(volume);
+		watch_update(volume);
+		if (arg(args, "keep-master"))
+			return changed_keep_active(args, volume);
 		printf("%s is active already.\n", name);
 		return 0;
 	}
-	if (active && !file_exists(FILE_RECORD, name)) {
-		r = layout_reload(volume, &volume->layout);
-		r = r ? mapper_fail(r, "cannot reload %s", name) : 0;
-	} else {
+	if (active && !file_exists(FILE_RECORD, name))
+		r = reload_unrecorded(args, volume);
+	else
 		r = bring_up(args, name, active ? volume : NULL);
-	}
-	if (!r)
-		printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
-	return r;
+	r = r ?: volume_open(name, volume);
+	if (r)
+		return r;
+	watch_update(volume);
+	partitions_map(volume);
+	printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
+	return 0;
 }
 
 static int check_scope(const struct args *args)
@@ -277,9 +300,9 @@ static int check_scope(const struct args *args)
 
 static int activate(const struct args *args)
 {
-	if (args->count != 1 && (arg(args, "master") || arg(args, "accept-changed-master")))
+	if (args->count != 1 && (arg(args, "master") || changed_is_allowed(args)))
 		return fail(STATUS_USAGE,
-			    "--master and --accept-changed-master are for one volume");
+			    "--master, --keep-master and --accept-changed-master are for one volume");
 	return check_scope(args) ?: visit_volumes(args, true, visit_locked, activate_one);
 }
 
@@ -289,8 +312,7 @@ const struct command activate_command = {
 	      { "wait", 'w', "TIME", "wait this long for missing devices" },
 	      { "reload", 0, NULL, "reopen the pool of an active volume, as after it failed" },
 	      { "master", 0, "DEVICE", "where the master is now, if it is not found" },
-	      { "accept-changed-master", 0, NULL, "drop all snapshots if the master has changed" },
-	      FLAG_YES),
+	      FLAG_KEEP_MASTER, FLAG_ACCEPT_MASTER, FLAG_YES),
 	activate,
 };
 
@@ -326,31 +348,26 @@ static int remove_drained(struct volume *volume, bool drain)
 
 static int take_down(struct volume *volume, bool drain)
 {
-	int r = device_check_unused(volume->state.dev) ?: shadows_close(volume, 0) ?:
-		remove_drained(volume, drain);
+	int r = partitions_check_unused(volume) ?: shadows_close(volume, 0);
 
+	if (r)
+		return r;
+	r = partitions_unmap(volume) ?: remove_drained(volume, drain);
+	if (r)
+		partitions_map(volume);
 	remove_stand_ins(volume->name);
 	return r;
 }
 
-static bool is_claimed(dev_t dev)
-{
-	int fd = device_open(dev, O_RDONLY | O_EXCL);
-
-	if (fd >= 0)
-		close(fd);
-	return fd < 0;
-}
-
 static bool is_in_use(const struct volume *volume)
 {
-	bool used = is_claimed(volume->state.dev);
+	bool used = partitions_are_claimed(volume);
 	struct shadows shadows;
 	size_t i;
 
 	shadows_find(volume, 0, &shadows);
 	for (i = 0; i < shadows.count; i++)
-		used |= is_claimed(shadows.mappings[i].dev);
+		used |= device_is_claimed(shadows.mappings[i].dev);
 	free(shadows.mappings);
 	return used;
 }
@@ -363,6 +380,7 @@ static int deactivate_active(const struct args *args, struct volume *volume)
 
 	if (r)
 		return r;
+	watch_update(volume);
 	if (arg(args, "if-unused") && is_in_use(volume)) {
 		printf("%s is in use, and stays active.\n", volume->name);
 		return 0;
@@ -370,6 +388,7 @@ static int deactivate_active(const struct args *args, struct volume *volume)
 	r = take_down(volume, drain);
 	if (r)
 		return r;
+	guard_hand_back(volume->name, volume->layout.master);
 	printf("Deactivated %s.\n", volume->name);
 	if (!status_is(volume, "master", "complete"))
 		warn("%s lacks writes that are in the pool: do not use it by itself",
@@ -383,18 +402,26 @@ static int deactivate_one(const struct args *args, struct volume *volume, bool a
 		return deactivate_active(args, volume);
 	if (!file_exists(FILE_RECORD, volume->name))
 		return volume_missing(volume->name);
-	printf("%s is inactive already.\n", volume->name);
+	if (guard_stands(volume->name) && !arg(args, "if-unused")) {
+		guard_hand_back(volume->name, 0);
+		printf("%s is inactive, and its master is not guarded any more.\n", volume->name);
+		warn("it was not drained now, so after a crash the master may lack writes");
+	} else if (args->count) {
+		printf("%s is inactive already.\n", volume->name);
+	}
 	return 0;
 }
 
 static int deactivate(const struct args *args)
 {
-	return check_scope(args) ?: visit_volumes(args, false, visit_locked, deactivate_one);
+	return check_scope(args) ?:
+	       visit_volumes(args, !arg(args, "if-unused"), visit_locked, deactivate_one);
 }
 
 const struct command deactivate_command = {
 	"deactivate", "NAME...", "drain volumes and take them down, keeping their snapshots",
-	"The master is then a complete, plain disk. Writing to it spoils the snapshots.",
+	"The master is then a complete, plain disk. Writing to it costs the snapshots what\n"
+	"is written, and the next activation is refused.",
 	0, MANY,
 	FLAGS(FLAG_ALL,
 	      { "if-unused", 0, NULL, "only drain a volume that is mounted" },
@@ -407,8 +434,7 @@ static int forget(const char *name, dev_t master)
 	int r = file_remove(FILE_RECORD, name) ?: file_remove(FILE_ROTATION, name) ?:
 		file_remove(FILE_NOTES, name);
 
-	if (master)
-		device_announce(master);
+	guard_hand_back(name, master);
 	return r;
 }
 
@@ -438,7 +464,7 @@ static int remove_active(const struct args *args, struct volume *volume)
 	bool erase = !arg(args, "keep-pool"), failed = status_is(volume, "state", "pool_failed");
 	dev_t pool[MAX_MEMBERS];
 	unsigned int count = 0, i;
-	int r = device_check_unused(volume->state.dev);
+	int r = partitions_check_unused(volume);
 
 	for (i = 0; erase && !failed && i < volume->layout.count; i++)
 		if (!is_stand_in(volume->layout.devices[i].dev))
@@ -470,8 +496,8 @@ static int remove_inactive(const struct args *args, const char *name)
 	if (r)
 		return advise(r, "%s has to come up to be drained; --force does without.", name);
 	r = volume_open(name, &volume) ?: remove_active(args, &volume);
-	if (r && !volume_try(name, &volume, &active) && active)
-		take_down(&volume, true);
+	if (r && !volume_try(name, &volume, &active) && active && !take_down(&volume, true))
+		guard_hand_back(name, volume.layout.master);
 	return r;
 }
 
@@ -488,7 +514,11 @@ static int remove_one(const struct args *args, struct volume *volume, bool activ
 
 static int remove_volume(const struct args *args)
 {
-	return visit_volumes(args, true, visit_locked, remove_one);
+	int r = visit_volumes(args, true, visit_locked, remove_one);
+
+	if (!r)
+		boot_update_initramfs();
+	return r;
 }
 
 const struct command remove_command = {

@@ -59,7 +59,7 @@ static void layout_parse(struct layout *layout, struct mapping *table)
 	layout->master = device_number(strtok(table->line, " "));
 	layout_add(layout, strtok(NULL, " "), false);
 	layout->chunk = strtoull(strtok(NULL, " ") ?: "", NULL, 10) * SECTOR_BYTES;
-	/* accept_changed_master is left out: it is meant for one activation. */
+	/* What is meant for one activation is left out. */
 	while ((word = strtok(NULL, " "))) {
 		if (!strcmp(word, "mode"))
 			copy_text(layout->mode, strtok(NULL, " ") ?: "", sizeof(layout->mode));
@@ -79,6 +79,8 @@ unsigned int layout_find(const struct layout *layout, dev_t dev)
 
 static void layout_print(const struct layout *layout, const char *name, struct mapping *table)
 {
+	unsigned int words = 2 * (layout->count + !!layout->abandoned) +
+			     layout->accept_changed_master + layout->keep_master;
 	unsigned int first = 0, i;
 	char *end = table->line;
 
@@ -91,7 +93,7 @@ static void layout_print(const struct layout *layout, const char *name, struct m
 	end += sprintf(end, "%u:%u %u:%u %llu %u mode %s", major(layout->master),
 		       minor(layout->master), major(layout->devices[first].dev),
 		       minor(layout->devices[first].dev), layout->chunk / SECTOR_BYTES,
-		       2 * layout->count + layout->accept_changed_master, layout->mode);
+		       words, layout->mode);
 	for (i = 0; i < layout->count; i++)
 		if (i != first)
 			end += sprintf(end, " %s_dev %u:%u",
@@ -99,7 +101,11 @@ static void layout_print(const struct layout *layout, const char *name, struct m
 				       major(layout->devices[i].dev),
 				       minor(layout->devices[i].dev));
 	if (layout->accept_changed_master)
-		sprintf(end, " accept_changed_master");
+		end += sprintf(end, " accept_changed_master");
+	if (layout->keep_master)
+		end += sprintf(end, " keep_master");
+	if (layout->abandoned)
+		sprintf(end, " abandoned %llu", layout->abandoned);
 }
 
 int layout_create(const char *name, const struct layout *layout)

@@ -19,7 +19,9 @@ struct layout {
 	dev_t master;
 	u64 chunk;		/* in bytes */
 	char mode[8];
-	bool accept_changed_master;
+	/* These three are for one activation. */
+	bool accept_changed_master, keep_master;
+	u64 abandoned;
 	struct {
 		dev_t dev;
 		bool cold;
@@ -81,6 +83,12 @@ static inline u64 status_number(const struct volume *volume, const char *key)
 static inline bool status_is(const struct volume *volume, const char *key, const char *value)
 {
 	return !strcmp(STATUS_TEXT(volume, key), value);
+}
+
+/* After an upgrade, the module that is loaded may know neither witnesses nor seals. */
+static inline bool has_witnesses(const struct volume *volume)
+{
+	return *STATUS_TEXT(volume, "witnesses");
 }
 
 /* What the master lacks, by a status line. */

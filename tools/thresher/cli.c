@@ -1,14 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Errors, questions and memory.
+ * Errors, questions, other programs and memory.
  */
 
+#include <fcntl.h>
+#include <signal.h>
 #include <stdarg.h>
 #include <strings.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #include "cli.h"
 #include "progress.h"
+
+#define MAX_WORDS 16
 
 const char *arg_next(const struct args *args, const char *name, unsigned int *position)
 {
@@ -122,6 +127,49 @@ int confirm(const struct args *args, const char *format, ...)
 			return 0;
 	}
 	return fail(STATUS_REFUSED, "not confirmed; nothing was changed");
+}
+
+void catch_signals(void (*handler)(int number))
+{
+	static const int signals[] = { SIGHUP, SIGINT, SIGTERM };
+	const struct sigaction action = { .sa_handler = handler, .sa_flags = SA_RESETHAND };
+	struct sigaction old;
+	unsigned int i;
+
+	for (i = 0; i < ARRAY_SIZE(signals); i++)
+		if (!sigaction(signals[i], NULL, &old) && old.sa_handler != SIG_IGN)
+			sigaction(signals[i], &action, NULL);
+}
+
+int run_program(bool silent, const char *program, ...)
+{
+	const char *words[MAX_WORDS] = { program };
+	unsigned int count = 1;
+	int status = -1;
+	va_list args;
+	pid_t child;
+
+	va_start(args, program);
+	while (count + 1 < MAX_WORDS && words[count - 1])
+		words[count++] = va_arg(args, const char *);
+	va_end(args);
+
+	fflush(stdout);
+	child = fork();
+	if (!child) {
+		int null = open("/dev/null", O_RDWR | O_CLOEXEC), fd;
+		sigset_t none;
+
+		sigemptyset(&none);
+		sigprocmask(SIG_SETMASK, &none, NULL);
+		for (fd = 0; null >= 0 && fd <= (silent ? STDERR_FILENO : STDIN_FILENO); fd++)
+			dup2(null, fd);
+		execvp(program, (char *const *)words);
+		_exit(127);
+	}
+	while (child > 0 && waitpid(child, &status, 0) < 0 && errno == EINTR)
+		;
+	return status;
 }
 
 void *need(void *pointer)

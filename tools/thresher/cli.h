@@ -78,6 +78,11 @@ int status_of_errno(int error);
 /* Asks on the terminal, unless --yes was given. Without a terminal it refuses. */
 __printf(2, 3) int confirm(const struct args *args, const char *format, ...);
 
+/* Those that ask a program to end. They break off a wait, and a second one kills. */
+void catch_signals(void (*handler)(int number));
+/* The arguments end with NULL. Returns 0 if it ran and succeeded. */
+__attribute__((sentinel)) int run_program(bool silent, const char *program, ...);
+
 /* These end the program when memory runs out. */
 void *need(void *pointer);
 void *zalloc(size_t size);

@@ -39,6 +39,7 @@ extern const struct command snapshot_command;
 extern const struct command status_command;
 extern const struct command udev_command;
 extern const struct command umount_command;
+extern const struct command update_boot_command;
 extern const struct command usage_command;
 extern const struct command verify_command;
 

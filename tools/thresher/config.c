@@ -200,7 +200,10 @@ bool record_parse(FILE *input, struct record *record, struct keyfile_error *erro
 		{ "chunk_size", &record->chunk, CHUNK },
 		{ "mode", record->mode, MODE },
 		{ "master_uuid", record->master_uuid, TEXT },
+		{ "content_uuid", record->content.uuid, TEXT },
+		{ "content_label", record->content.label, TEXT },
 		{ "abandoned", &record->abandoned, NUMBER },
+		{ "abandon_count", &record->abandon_count, NUMBER },
 		{}
 	};
 	struct record_reader reader = { record, keys };
@@ -225,11 +228,17 @@ void record_print(FILE *output, const struct record *record)
 	fprintf(output, "master = %s\n", record->master);
 	if (*record->master_uuid)
 		fprintf(output, "master_uuid = %s\n", record->master_uuid);
+	if (*record->content.uuid)
+		fprintf(output, "content_uuid = %s\n", record->content.uuid);
+	if (*record->content.label)
+		fprintf(output, "content_label = %s\n", record->content.label);
 	fprintf(output, "uuid = %s\n", UUID_TEXT(record->uuid));
 	fprintf(output, "chunk_size = %s\n", SIZE_TEXT(record->chunk));
 	fprintf(output, "mode = %s\n", record->mode);
 	if (record->abandoned)
 		fprintf(output, "abandoned = %llu\n", record->abandoned);
+	if (record->abandon_count)
+		fprintf(output, "abandon_count = %llu\n", record->abandon_count);
 	for (i = 0; i < record->count; i++) {
 		const struct member *member = &record->members[i];
 

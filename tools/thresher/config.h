@@ -23,6 +23,11 @@ struct member {
 	bool cold;
 };
 
+/* With %XX for each byte that is not plain. Either may be empty. */
+struct content_names {
+	char uuid[SPEC_SIZE], label[SPEC_SIZE];
+};
+
 struct record {
 	char master[SPEC_SIZE];
 	char master_uuid[SPEC_SIZE];	/* of its content, if its name may change */
@@ -32,6 +37,8 @@ struct record {
 	u64 abandoned;			/* when, until the pool is known to have heard of it */
 	struct member members[MAX_MEMBERS];
 	unsigned int count;
+	struct content_names content;	/* of the volume, to know its copies by */
+	u64 abandon_count;		/* in place of @abandoned, if the module counts */
 };
 
 struct rotation {

@@ -5,14 +5,21 @@
  * leaves a volume that activates.
  */
 
-#include <libmount/libmount.h>
 #include <signal.h>
 #include <unistd.h>
 
+#include "boot.h"
+#include "changed.h"
 #include "commands.h"
+#include "guard.h"
+#include "master.h"
 #include "members.h"
+#include "partition.h"
+#include "settings.h"
 #include "shadow.h"
+#include "stack.h"
 #include "wait.h"
+#include "watch.h"
 
 #define DEFAULT_CHUNK 4096
 
@@ -27,9 +34,13 @@ static int parse_options(const struct args *args, struct layout *layout)
 	if (!mode_is_valid(mode))
 		return fail(STATUS_USAGE, "bad mode '%s': use cow, row or auto", mode);
 	copy_text(layout->mode, mode, sizeof(layout->mode));
-	if (arg(args, "attach") && (arg(args, "force") || chunk))
+	if (arg(args, "attach") && (arg(args, "force") || arg(args, "no-seal") || chunk))
 		return fail(STATUS_USAGE, "--attach keeps the pool as it is, and takes no --%s",
-			    chunk ? "chunk-size" : "force");
+			    chunk ? "chunk-size" : arg(args, "force") ? "force" : "no-seal");
+	if (!arg(args, "attach") && changed_is_allowed(args))
+		return fail(STATUS_USAGE,
+			    "--keep-master and --accept-changed-master go with --attach");
+	changed_allow(args, layout);
 	return 0;
 }
 
@@ -55,75 +66,73 @@ static int check_attachable(const char *name, struct layout *layout)
 static int admit_pool(const struct args *args, const char *name, struct layout *layout)
 {
 	struct checkpoint checkpoint = layout_checkpoint(layout);
-	int r = check_attachable(name, layout) ?: layout_measure(layout, &checkpoint);
+	int r = check_attachable(name, layout) ?: layout_measure(layout, &checkpoint) ?:
+		changed_confirm(args, name);
 
 	if (r || !checkpoint.unclean)
 		return r;
-	warn("the pool was not shut down, so its master cannot be verified");
-	print_advice("If %s is another disk, or was written to since, the snapshots will be",
+	warn("the pool was not shut down, so its master cannot be verified in full");
+	print_advice("If %s is another disk, or was written to since, that may go unnoticed,",
 		     DEVICE_PATH(layout->master));
-	print_advice("wrong, and the pool's pending writes will corrupt it.");
+	print_advice("and the pool's pending writes would then corrupt it.");
 	return confirm(args, "Attach the pool to %s?", DEVICE_PATH(layout->master));
 }
 
-/* UUID= and LABEL= move to the volume; every other name stays with the master. */
-static void check_fstab(const char *name, dev_t master)
+static void announce_pool(const struct layout *layout, unsigned int first)
 {
-	struct libmnt_table *table = need(mnt_new_table());
-	struct libmnt_iter *iter = need(mnt_new_iter(MNT_ITER_FORWARD));
-	struct libmnt_fs *fs;
-
-	mnt_table_parse_fstab(table, NULL);
-	while (!mnt_table_next_fs(table, iter, &fs)) {
-		const char *source = mnt_fs_get_source(fs) ?: "";
-		bool by_content = starts_with(source, "UUID=") || starts_with(source, "LABEL=");
-		bool by_place = starts_with(source, "/dev/") || starts_with(source, "PART");
-		dev_t dev = by_content || by_place ? device_resolve(source) : 0;
-
-		if (by_place && dev == master) {
-			warn("fstab mounts %s from %s, which is now the bare master",
-			     mnt_fs_get_target(fs), source);
-			print_advice("Change it to " MAPPER_FOLDER "%s, or to UUID=.", name);
-		} else if (dev && device_parent(dev) == master) {
-			warn("fstab mounts %s from %s, a partition of the master",
-			     mnt_fs_get_target(fs), source);
-			print_advice("The next boot will fail unless that line is noauto.");
-		}
-	}
-	mnt_free_iter(iter);
-	mnt_unref_table(table);
+	while (first < layout->count)
+		device_announce(layout->devices[first++].dev);
 }
 
-static void report_creation(const char *name, const struct layout *layout)
+static int take_over(const char *name, const struct layout *layout)
 {
-	struct content content;
-	char spec[SPEC_SIZE];
+	struct volume volume;
+	int r;
 
 	printf("Created " MAPPER_FOLDER "%s (%s). From now on, use it in place of %s.\n", name,
 	       SIZE_TEXT(layout->sectors * SECTOR_BYTES), DEVICE_PATH(layout->master));
+	master_check_fstab(name, layout->master);
+	master_check_encryption(layout, 0);
+	boot_update_lvm();
+	guard_take_over(name, layout->master);
+	device_announce(layout->master);
+	announce_pool(layout, 0);
+	r = volume_open(name, &volume);
+	if (r)
+		return r;
+	watch_update(&volume);
+	partitions_map(&volume);
+	master_explain_use(&volume);
 	printf("For snapshots on a schedule, edit %s.\n", FILE_PATH(FILE_ROTATION, name));
-	check_fstab(name, layout->master);
-	device_content(layout->master, &content);
-	if (!*content.uuid && !device_stable_name(layout->master, spec))
-		warn("%s has no stable name or UUID yet; keep the disks in their order", spec);
-	if (*content.partitions && !*content.type) {
-		warn("%s has partitions, which must not be used directly any more",
-		     DEVICE_PATH(layout->master));
-		print_advice("'kpartx -a " MAPPER_FOLDER "%s' maps those of the volume.", name);
-		print_advice("Nothing does that at boot.");
-	}
+	return 0;
 }
 
-static int establish(const char *name, const struct layout *layout)
+static void start_sealing(const char *name)
+{
+	struct volume volume;
+	int r;
+
+	if (volume_open(name, &volume))
+		return;
+	r = mapper_message(&volume.state, NULL, "set seal on");
+	if (!r) {
+		settings_check_seal_room(&volume);
+		return;
+	}
+	warn("%s is not sealed: %s", name,
+	     has_witnesses(&volume) ? mapper_cause(r) : "the module that is loaded is too old");
+	print_advice("Once that is mended, run 'thresher set %s seal=on'.", name);
+}
+
+static int establish(const struct args *args, const char *name, const struct layout *layout)
 {
 	struct mapping table;
 	int r = layout_create(name, layout);
 
-	if (r == -ESTALE)
-		return advise(mapper_fail(r, "cannot create %s", name),
-			      "Name the pool's own master; or, in place of --attach, --force starts a new pool.");
 	if (r)
-		return mapper_fail(r, "cannot create %s", name);
+		return changed_fail(r, "create", name, layout);
+	if (!arg(args, "attach") && !arg(args, "no-seal"))
+		start_sealing(name);
 	r = record_layout(name, layout, false);
 	if (r) {
 		/* Without a record, the next boot would use the bare master. */
@@ -133,10 +142,7 @@ static int establish(const char *name, const struct layout *layout)
 	}
 	if (!file_exists(FILE_ROTATION, name))
 		r = file_write(FILE_ROTATION, name, rotation_template);
-	/* While the links by UUID still lead to the master's partitions. */
-	report_creation(name, layout);
-	device_announce(layout->master);
-	return r;
+	return take_over(name, layout) ?: r;
 }
 
 static int create_locked(const struct args *args, const char *name, struct layout *layout)
@@ -151,7 +157,7 @@ static int create_locked(const struct args *args, const char *name, struct layou
 	if (active || file_exists(FILE_RECORD, name))
 		return advise(fail(STATUS_BUSY, "there is a volume %s already", name),
 			      "Choose another name, or see 'thresher status %s'.", name);
-	r = check_new_device(name, layout, layout->master) ?:
+	r = check_new_device(name, layout, layout->master) ?: master_check_safe(layout->master) ?:
 	    (arg(args, "attach") ? admit_pool(args, name, layout) :
 	     layout_measure(layout, NULL) ?: admit_devices(name, layout, 0, args));
 	if (r)
@@ -160,7 +166,7 @@ static int create_locked(const struct args *args, const char *name, struct layou
 	/* A volume that has no record would work until the next boot, which mounts the master. */
 	sigfillset(&all);
 	sigprocmask(SIG_BLOCK, &all, &old);
-	r = establish(name, layout);
+	r = establish(args, name, layout);
 	fflush(stdout);
 	sigprocmask(SIG_SETMASK, &old, NULL);
 	return r;
@@ -179,6 +185,8 @@ static int create(const struct args *args)
 		return r;
 	r = create_locked(args, name, &layout);
 	close(lock);
+	if (file_exists(FILE_RECORD, name))
+		boot_update_initramfs();
 	return r;
 }
 
@@ -190,8 +198,9 @@ const struct command create_command = {
 	FLAGS({ "chunk-size", 'c', "SIZE", "the unit of copying, 512b to 1m; default 4k" },
 	      { "mode", 'm', "MODE", "cow (default), row or auto" },
 	      FLAG_COLD,
+	      { "no-seal", 0, NULL, "keep no checksums of what snapshots share with the master" },
 	      { "attach", 0, NULL, "take over an existing pool, with its snapshots" },
-	      FLAG_ERASE, FLAG_YES),
+	      FLAG_KEEP_MASTER, FLAG_ACCEPT_MASTER, FLAG_ERASE, FLAG_YES),
 	create,
 };
 
@@ -242,6 +251,8 @@ static int extend_locked(const struct args *args, struct volume *volume)
 	r = layout_reload(volume, &layout);
 	if (r)
 		return extend_failed(volume, r);
+	master_check_encryption(&layout, volume->layout.count);
+	announce_pool(&layout, volume->layout.count);
 	r = record_layout(volume->name, &layout, true) ?: volume_refresh(volume);
 	if (r)
 		return r;

@@ -9,24 +9,21 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
-#include <sys/wait.h>
 #include <unistd.h>
 
 #include "block.h"
-#include "device.h"
+#include "guard.h"
 #include "mapper.h"
-#include "text.h"
+#include "stack.h"
 
 /* Up to a pool's journal, so that no old superblock is left. */
 #define WIPE_BYTES ((size_t)THR_JOURNAL_START * THR_BLOCK_SIZE)
 
-static char *sysfs_path(char *path, dev_t dev, const char *name)
+char *sysfs_path(char *path, dev_t dev, const char *name)
 {
 	snprintf(path, SPEC_SIZE, "/sys/dev/block/%u:%u/%s", major(dev), minor(dev), name);
 	return path;
 }
-
-#define SYSFS_PATH(dev, name) sysfs_path((char [SPEC_SIZE]) {}, dev, name)
 
 bool read_line(const char *path, char *value, size_t size)
 {
@@ -49,13 +46,6 @@ dev_t device_number(const char *text)
 	unsigned int high, low;
 
 	return text && sscanf(text, "%u:%u", &high, &low) == 2 ? makedev(high, low) : 0;
-}
-
-static dev_t read_number(const char *path)
-{
-	char text[32];
-
-	return read_line(path, text, sizeof(text)) ? device_number(text) : 0;
 }
 
 static dev_t node_number(const char *path)
@@ -171,15 +161,18 @@ static void copy_value(blkid_probe probe, const char *name, char *value, size_t 
 bool device_content(dev_t dev, struct content *content)
 {
 	int fd = device_open(dev, O_RDONLY), r;
+	char usage[TEXT_SIZE], *c;
 	blkid_probe probe;
-	char *c;
 
 	*content = (struct content){};
 	if (fd < 0)
 		return false;
 	probe = new_probe(fd);
 	blkid_probe_set_partitions_flags(probe, BLKID_PARTS_ENTRY_DETAILS);
+	blkid_probe_set_superblocks_flags(probe, BLKID_SUBLKS_DEFAULT | BLKID_SUBLKS_USAGE);
 	r = blkid_do_safeprobe(probe);
+	copy_value(probe, "USAGE", usage, sizeof(usage));
+	content->mountable = !strcmp(usage, "filesystem");
 	copy_value(probe, "TYPE", content->type, sizeof(content->type));
 	copy_value(probe, "UUID", content->uuid, sizeof(content->uuid));
 	if (!*content->uuid)
@@ -264,67 +257,6 @@ int device_wipe(dev_t dev, int fd)
 	return r;
 }
 
-dev_t device_parent(dev_t dev)
-{
-	return access(SYSFS_PATH(dev, "partition"), F_OK) ? 0 :
-	       read_number(SYSFS_PATH(dev, "../dev"));
-}
-
-/* The numbers in the sysfs files that match. */
-static dev_t *read_numbers(const char *pattern, size_t *count)
-{
-	glob_t found = {};
-	dev_t *devs;
-	size_t i;
-
-	glob(pattern, 0, NULL, &found);
-	devs = zalloc((found.gl_pathc + 1) * sizeof(*devs));
-	for (i = 0; i < found.gl_pathc; i++)
-		devs[i] = read_number(found.gl_pathv[i]);
-	*count = found.gl_pathc;
-	globfree(&found);
-	return devs;
-}
-
-dev_t device_holder(dev_t dev)
-{
-	size_t count;
-	dev_t *holders = read_numbers(SYSFS_PATH(dev, "holders/*/dev"), &count), first = *holders;
-
-	free(holders);
-	return first;
-}
-
-bool device_rests_on(dev_t dev, dev_t base)
-{
-	size_t count, i;
-	dev_t *below = read_numbers(SYSFS_PATH(dev, "slaves/*/dev"), &count);
-	bool rests = dev == base;
-
-	for (i = 0; !rests && i < count; i++)
-		rests = device_rests_on(below[i], base);
-	free(below);
-	return rests;
-}
-
-dev_t *device_list(size_t *count)
-{
-	size_t all, i;
-	dev_t *devs = read_numbers("/sys/class/block/*/dev", &all);
-
-	for (i = 0, *count = 0; i < all; i++) {
-		char value[32];
-
-		/* Reading a suspended device would wait for it. */
-		if (device_attribute(devs[i], "dm/suspended", value, sizeof(value)) &&
-		    *value == '1')
-			continue;
-		if (device_attribute(devs[i], "size", value, sizeof(value)) && *value != '0')
-			devs[(*count)++] = devs[i];
-	}
-	return devs;
-}
-
 char *device_mount_point(dev_t dev)
 {
 	struct libmnt_table *table = mnt_new_table_from_file("/proc/self/mountinfo");
@@ -351,12 +283,16 @@ static int explain_busy(dev_t dev)
 	char *target = device_mount_point(dev);
 	const char *path = DEVICE_PATH(dev);
 	dev_t holder = device_holder(dev);
+	char name[VOLUME_NAME_SIZE];
 
 	if (target) {
 		complain("", "%s is mounted at %s", path, target);
 		print_advice("Unmount it first.");
 	} else if (holder) {
 		complain("", "%s is in use by %s", path, DEVICE_PATH(holder));
+	} else if (device_is_guarded(device_parent(dev) ?: dev, name)) {
+		complain("", "%s is guarded for the inactive volume %s", path, name);
+		print_advice("'thresher deactivate %s' hands it back.", name);
 	} else {
 		complain("", "%s is in use", path);
 		print_advice("It, or a partition of it, may be swap, mounted in another");
@@ -383,6 +319,13 @@ int device_check_unused(dev_t dev)
 	return r;
 }
 
+bool device_is_claimed(dev_t dev)
+{
+	int fd = device_open(dev, O_RDONLY | O_EXCL);
+
+	return close_with(fd, fd < 0);
+}
+
 static bool find_link(dev_t dev, const char *pattern, char *spec)
 {
 	bool linked = false;
@@ -398,6 +341,12 @@ static bool find_link(dev_t dev, const char *pattern, char *spec)
 			 copy_text(spec, found.gl_pathv[i], SPEC_SIZE);
 	globfree(&found);
 	return linked;
+}
+
+bool name_is_stable(const char *spec)
+{
+	return starts_with(spec, "/dev/disk/by-id/") || starts_with(spec, MAPPER_FOLDER) ||
+	       starts_with(spec, "PARTUUID=");
 }
 
 bool device_stable_name(dev_t dev, char *spec)
@@ -424,13 +373,7 @@ bool device_stable_name(dev_t dev, char *spec)
 
 void device_announce(dev_t dev)
 {
-	pid_t child = access("/run/udev/control", F_OK) ? -1 : fork();
-
-	if (!child) {
-		execlp("udevadm", "udevadm", "trigger", "--quiet", "--settle", "--action=change",
-		       "--parent-match", SYSFS_PATH(dev, ""), NULL);
-		_exit(127);
-	}
-	if (child > 0)
-		waitpid(child, NULL, 0);
+	if (!access("/run/udev/control", F_OK))
+		run_program(false, "udevadm", "trigger", "--quiet", "--settle", "--action=change",
+			    "--parent-match", SYSFS_PATH(dev, ""), NULL);
 }

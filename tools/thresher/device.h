@@ -20,6 +20,7 @@ struct content {
 	char uuid[SPEC_SIZE];
 	char partitions[64];	/* the kind of partition table */
 	char partuuid[64];	/* if it is a partition itself */
+	bool mountable;
 };
 
 /* What the first block says. */
@@ -47,22 +48,19 @@ dev_t device_number(const char *text);
 dev_t device_resolve(const char *spec);
 /* The first of a file, without its end. */
 bool read_line(const char *path, char *value, size_t size);
+char *sysfs_path(char *path, dev_t dev, const char *name);
+#define SYSFS_PATH(dev, name) sysfs_path((char [SPEC_SIZE]) {}, dev, name)
 bool device_attribute(dev_t dev, const char *name, char *value, size_t size);
 bool device_geometry(dev_t dev, struct geometry *geometry);
 bool device_content(dev_t dev, struct content *content);
 bool device_label(dev_t dev, struct label *label);
 /* Replaces *@newest if the pool device has a newer one. */
 void device_checkpoint(dev_t dev, struct checkpoint *newest);
-/* Is it @base, or stacked on that at any depth? */
-bool device_rests_on(dev_t dev, dev_t base);
-/* The disk that it is a partition of. */
-dev_t device_parent(dev_t dev);
-/* A device that is stacked on it. */
-dev_t device_holder(dev_t dev);
+/* Has anybody an exclusive claim on it, as a mount or a device above does? */
+bool device_is_claimed(dev_t dev);
 /* The newest place where it is mounted, to be freed, or NULL. */
 char *device_mount_point(dev_t dev);
-/* All that have a size. Free the array. */
-dev_t *device_list(size_t *count);
+bool name_is_stable(const char *spec);
 /* Returns whether the name stays with the disk when disks are reordered. */
 bool device_stable_name(dev_t dev, char *spec);
 /* Has udev, if it runs, look at the device and its partitions again. */

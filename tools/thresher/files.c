@@ -18,19 +18,26 @@ static const struct {
 	[FILE_RECORD] = { "/etc/thresher", ".volume" },
 	[FILE_ROTATION] = { "/etc/thresher", ".conf" },
 	[FILE_NOTES] = { "/var/lib/thresher", ".notes" },
+	[FILE_STATE] = { "/var/lib/thresher", ".state" },
 	[LOCK_TABLE] = { LOCKS, ".table" },
 	[LOCK_SHADOWS] = { LOCKS, ".shadows" },
 	[LOCK_NOTES] = { LOCKS, ".notes" },
 	[LOCK_ROTATION] = { LOCKS, ".rotation" },
 	[LOCK_SUSPEND] = { LOCKS, ".suspend" },
+	[LOCK_STATE] = { LOCKS, ".state" },
+	[MARK_HANDED_BACK] = { LOCKS, ".handed-back" },
+	[MARK_FAILED] = { LOCKS, ".failed" },
 };
 
-/* Locks are about the running kernel, so they do not move with the root. */
+const char *files_root(void)
+{
+	return getenv("THRESHER_ROOT") ?: "";
+}
+
+/* Locks and marks are about the running kernel, so they do not move with the root. */
 static const char *root_of(enum file file)
 {
-	const char *root = file < LOCK_TABLE ? getenv("THRESHER_ROOT") : NULL;
-
-	return root ?: "";
+	return file < LOCK_TABLE ? files_root() : "";
 }
 
 char *file_path(char *path, enum file file, const char *name)
@@ -90,20 +97,27 @@ int draft_finish(int fd, char *draft, const char *path, int r)
 	return r;
 }
 
-int file_write(enum file file, const char *name, const char *text)
+int path_write(const char *path, const char *text, mode_t mode)
 {
-	char *path = FILE_PATH(file, name), *draft = format_text("%s.XXXXXX", path);
+	char *draft = format_text("%s.XXXXXX", path);
 	ssize_t size = (ssize_t)strlen(text);
 	int fd, r = 0;
 
-	make_folders(path, 0755);
 	fd = mkostemp(draft, O_CLOEXEC);
 	/* A short write sets none. */
 	if (fd >= 0)
 		errno = ENOSPC;
-	if (fd < 0 || write(fd, text, size) != size || fchmod(fd, 0644))
+	if (fd < 0 || write(fd, text, size) != size || fchmod(fd, mode))
 		r = fail_errno("cannot write %s", path);
 	return draft_finish(fd, draft, path, r);
+}
+
+int file_write(enum file file, const char *name, const char *text)
+{
+	char *path = FILE_PATH(file, name);
+
+	make_folders(path, file < LOCK_TABLE ? 0755 : 0700);
+	return path_write(path, text, 0644);
 }
 
 int file_remove(enum file file, const char *name)
@@ -170,6 +184,16 @@ void names_add_files(struct names *names, enum file file)
 		}
 	}
 	closedir(folder);
+}
+
+bool names_have(const struct names *names, const char *name)
+{
+	size_t i;
+
+	for (i = 0; i < names->count; i++)
+		if (!strcmp(names->names[i], name))
+			return true;
+	return false;
 }
 
 static int report(const char *path, const struct keyfile_error *error)

@@ -11,18 +11,25 @@ enum file {
 	FILE_RECORD,
 	FILE_ROTATION,
 	FILE_NOTES,
+	FILE_STATE,	/* of something that all volumes share */
 	LOCK_TABLE,	/* for changing the volume's table or record */
 	LOCK_SHADOWS,	/* between making a shadow and using it */
 	LOCK_NOTES,
 	LOCK_ROTATION,
 	LOCK_SUSPEND,	/* exists only while the command has the volume suspended */
+	LOCK_STATE,
+	MARK_HANDED_BACK,	/* marks last until the next boot */
+	MARK_FAILED,
 };
 
+/* THRESHER_ROOT, or else empty. */
+const char *files_root(void);
 char *file_path(char *path, enum file file, const char *name);
 #define FILE_PATH(file, name) file_path((char [PATH_MAX]) {}, file, name)
 bool file_exists(enum file file, const char *name);
 /* All of it or nothing, durably. */
 int file_write(enum file file, const char *name, const char *text);
+int path_write(const char *path, const char *text, mode_t mode);
 int file_remove(enum file file, const char *name);
 /* Free it. */
 char *folder_of(const char *path);
@@ -45,6 +52,7 @@ struct names {
 /* Sorted, and each once. Free @names->names. */
 void names_add(struct names *names, const char *name);
 void names_add_files(struct names *names, enum file file);
+bool names_have(const struct names *names, const char *name);
 
 /* After an error in the file, @record has what came before it. */
 int record_load(const char *name, struct record *record);

@@ -7,6 +7,8 @@ DATADIR ?= $(PREFIX)/share
 MANDIR ?= $(DATADIR)/man
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 UDEVDIR ?= $(PREFIX)/lib/udev/rules.d
+# initramfs-tools looks only in /usr/share and /etc.
+HOOKDIR ?= $(if $(filter /usr/local,$(PREFIX)),/etc,$(DATADIR))/initramfs-tools/hooks
 # Where DKMS looks, whatever the prefix.
 SRCDIR ?= /usr/src
 
@@ -17,9 +19,9 @@ scripts := $(DESTDIR)$(DATADIR)/thresher/dmsetup-scripts
 completion := $(DESTDIR)$(DATADIR)/bash-completion/completions/thresher
 dkms-tree := $(DESTDIR)$(SRCDIR)/dm-thresher-$(version)
 
-# $(call install-with-paths,FILE,FOLDER)
-install-with-paths = sed 's|@SBINDIR@|$(SBINDIR)|' $(system)/$(1) | \
-	install -D -m 644 /dev/stdin "$(DESTDIR)$(2)/$(1)"
+# $(call install-with-paths,FILE,FOLDER[,NAME,MODE])
+install-with-paths = sed 's|@SBINDIR@|$(SBINDIR)|; s|@UDEVDIR@|$(UDEVDIR)|' $(system)/$(1) | \
+	install -D -m $(or $(4),644) /dev/stdin "$(DESTDIR)$(2)/$(or $(3),$(1))"
 
 .PHONY: tools install install-tools install-module install-dkms uninstall deb
 
@@ -40,6 +42,7 @@ install-tools: tools
 	install -D -t "$(scripts)" tools/dmsetup-scripts/s*
 	install -m 644 -t "$(scripts)" tools/dmsetup-scripts/common.sh
 	$(call install-with-paths,63-thresher.rules,$(UDEVDIR))
+	$(call install-with-paths,initramfs-hook,$(HOOKDIR),thresher,755)
 	for unit in $(units); do $(call install-with-paths,$$unit,$(UNITDIR)) || exit; done
 
 install-module: modules
@@ -54,6 +57,7 @@ install-dkms:
 uninstall:
 	rm -f "$(DESTDIR)$(SBINDIR)/thresher" "$(DESTDIR)$(MANDIR)/man8/thresher.8" \
 		"$(DESTDIR)$(MANDIR)/man5/thresher.conf.5" "$(completion)" \
+		"$(DESTDIR)$(HOOKDIR)/thresher" \
 		"$(DESTDIR)$(UDEVDIR)/63-thresher.rules" $(units:%="$(DESTDIR)$(UNITDIR)/%")
 	rm -rf "$(DESTDIR)$(DATADIR)/thresher"
 

@@ -26,7 +26,8 @@ static const struct group {
 	const struct command *const *commands;
 } groups[] = {
 	{ "Volumes", COMMANDS(&create_command, &status_command, &extend_command, &set_command,
-			      &activate_command, &deactivate_command, &remove_command) },
+			      &activate_command, &deactivate_command, &remove_command,
+			      &update_boot_command) },
 	{ "Snapshots", COMMANDS(&snapshot_command, &list_command, &delete_command, &hold_command,
 				&release_command, &rank_command, &rotate_command, &usage_command,
 				&changes_command) },

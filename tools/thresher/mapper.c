@@ -166,6 +166,39 @@ int mapper_status(const char *name, struct mapping *mapping)
 	return describe(DM_DEVICE_STATUS, name, mapping);
 }
 
+int mapper_segments(const char *name, void (*visit)(const struct segment *segment, void *context),
+		    void *context)
+{
+	struct dm_task *task = new_task(DM_DEVICE_TABLE, name);
+	void *next = NULL;
+	int r;
+
+	/* So that a key is wiped from every buffer. */
+	if (task)
+		dm_task_secure_data(task);
+	r = run(task, 0);
+	while (!r) {
+		char *target = NULL, *line = NULL;
+		struct segment segment;
+		uint64_t start, sectors;
+		unsigned int high, low;
+
+		next = dm_get_next_target(task, next, &start, &sectors, &target, &line);
+		segment = (struct segment){
+			start, sectors, .encrypted = target && !strcmp(target, "crypt"),
+		};
+		if (target && (segment.encrypted || !strcmp(target, "linear")) &&
+		    sscanf(line, segment.encrypted ? "%*s %*s %*s %u:%u %llu" : "%u:%u %llu", &high,
+			   &low, &segment.offset) == 3) {
+			segment.dev = makedev(high, low);
+			visit(&segment, context);
+		}
+		if (!next)
+			break;
+	}
+	return finish(task, r);
+}
+
 static int by_name(const void *one, const void *other)
 {
 	return strverscmp(((const struct mapping *)one)->name,
@@ -225,7 +258,8 @@ void mapper_sync(void)
 
 static int run_with_udev(struct dm_task *task, const struct mapping *mapping)
 {
-	u16 flags = !strcmp(mapping->target, VOLUME_TARGET) ? 0 :
+	u16 flags = !strcmp(mapping->target, VOLUME_TARGET) ||
+		    starts_with(mapping->uuid, PARTITION_UUID_PREFIX) ? 0 :
 		    DM_UDEV_DISABLE_DISK_RULES_FLAG | DM_UDEV_DISABLE_OTHER_RULES_FLAG;
 
 	if (task && !dm_task_set_cookie(task, &cookie, flags)) {
@@ -307,11 +341,9 @@ int mapper_remove(const struct mapping *mapping, enum removal how)
 	return r;
 }
 
-/* In steps, because the log names a device by the number that the first gives it. */
-int mapper_create(struct mapping *mapping)
+static int create_empty(struct mapping *mapping)
 {
 	struct dm_task *task = new_task(DM_DEVICE_CREATE, mapping->name);
-	char refusal[sizeof(cause)];
 	struct dm_info info;
 	int r;
 
@@ -320,9 +352,33 @@ int mapper_create(struct mapping *mapping)
 	r = run(task, 0);
 	if (!r && dm_task_get_info(task, &info))
 		mapping->dev = makedev(info.major, info.minor);
-	if (finish(task, r))
-		return r;
+	return finish(task, r);
+}
 
+int mapper_claim(struct mapping *mapping)
+{
+	int r = create_empty(mapping);
+
+	return r && r != -EBUSY ? r : load(mapping);
+}
+
+int mapper_unclaim(const struct mapping *mapping)
+{
+	struct dm_task *task = new_task(DM_DEVICE_REMOVE, mapping->name);
+
+	if (task)
+		dm_task_retry_remove(task);
+	return finish(task, run(task, 0));
+}
+
+/* In steps, because the log names a device by the number that the first gives it. */
+int mapper_create(struct mapping *mapping)
+{
+	char refusal[sizeof(cause)];
+	int r = create_empty(mapping);
+
+	if (r)
+		return r;
 	r = load(mapping) ?: start(mapping);
 	if (r) {
 		copy_text(refusal, cause, sizeof(refusal));

@@ -13,6 +13,8 @@
 #define MAPPER_FOLDER		"/dev/mapper/"
 #define VOLUME_TARGET		"thresher"
 #define SHADOW_TARGET		"thresher-shadow"
+/* As kpartx has it: then come the number, a dash and the UUID of the whole. */
+#define PARTITION_UUID_PREFIX	"part"
 
 /* A device with one target. */
 struct mapping {
@@ -43,11 +45,21 @@ int mapper_status(const char *name, struct mapping *mapping);
 /* The tables of all devices of a target, by name. Free *@mappings. */
 int mapper_list(const char *target, struct mapping **mappings, size_t *count);
 
+/* A linear or crypt line of a table. In sectors. */
+struct segment {
+	u64 start, sectors, offset;
+	dev_t dev;
+	bool encrypted;
+};
+
+int mapper_segments(const char *name, void (*visit)(const struct segment *segment, void *context),
+		    void *context);
+
 /* Free *@reply, which is set only on success. @reply may be NULL. */
 __printf(3, 4)
 int mapper_message(const struct mapping *mapping, char **reply, const char *format, ...);
 
-/* Sets @mapping->dev. Unless it is a volume, udev only links it in /dev/mapper. */
+/* Sets @mapping->dev. Unless it is a volume or a partition, udev only links it in /dev/mapper. */
 int mapper_create(struct mapping *mapping);
 /*
  * Swaps the table in one step that a kill cannot split. Waiting writes are kept.
@@ -58,6 +70,13 @@ int mapper_suspend(const struct mapping *mapping, bool freeze);
 /* udev is told, but waited for only in mapper_sync(). */
 int mapper_resume(const struct mapping *mapping);
 void mapper_sync(void);
+
+/*
+ * Loads the table of a device that need not be new, and does not start it: that
+ * claims what it names. Neither waits for udev, so a rule can call them.
+ */
+int mapper_claim(struct mapping *mapping);
+int mapper_unclaim(const struct mapping *mapping);
 
 enum removal { REMOVE_ONCE, REMOVE_RETRY, REMOVE_WHEN_CLOSED };
 int mapper_remove(const struct mapping *mapping, enum removal how);

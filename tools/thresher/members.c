@@ -8,7 +8,9 @@
 #include <fcntl.h>
 #include <unistd.h>
 
+#include "identity.h"
 #include "members.h"
+#include "stack.h"
 
 #define MIN_POOL_DEVICE (8U << 20)
 
@@ -173,12 +175,6 @@ int admit_devices(const char *name, const struct layout *layout, unsigned int fi
 	return r;
 }
 
-static bool name_is_stable(const char *spec)
-{
-	return starts_with(spec, "/dev/disk/by-id/") || starts_with(spec, MAPPER_FOLDER) ||
-	       starts_with(spec, "PARTUUID=");
-}
-
 static void describe_master(struct record *record, dev_t master)
 {
 	struct content content;
@@ -249,6 +245,7 @@ static int describe_pool(struct record *record, const struct layout *layout,
 int record_layout(const char *name, const struct layout *layout, bool existing)
 {
 	struct record old = {}, record;
+	struct mapping volume;
 	int r;
 
 	if (existing && !file_exists(FILE_RECORD, name))
@@ -262,7 +259,23 @@ int record_layout(const char *name, const struct layout *layout, bool existing)
 	copy_text(record.mode, layout->mode, sizeof(record.mode));
 	if (!existing || *record.master_uuid || device_resolve(record.master) != layout->master)
 		describe_master(&record, layout->master);
+	if (!mapper_table(name, &volume))
+		identity_of_volume(volume.dev, layout->master, &record.content);
 	return describe_pool(&record, layout, &old) ?: record_save(name, &record);
+}
+
+static void follow_master(struct record *record, dev_t master)
+{
+	bool right = device_resolve(record->master) == master;
+	char name[SPEC_SIZE];
+
+	if (right && name_is_stable(record->master))
+		return;
+	copy_text(name, record->master, sizeof(name));
+	describe_master(record, master);
+	/* A name that the user has put there stays as long as it is right. */
+	if (right && !name_is_stable(record->master))
+		copy_text(record->master, name, sizeof(record->master));
 }
 
 int record_refresh(const struct volume *volume)
@@ -273,20 +286,23 @@ int record_refresh(const struct volume *volume)
 	if (!file_exists(FILE_RECORD, volume->name))
 		return 0;
 	r = record_load(volume->name, &record);
-	if (r || (name_is_stable(record.master) &&
-		  device_resolve(record.master) == volume->layout.master))
+	if (r)
 		return r;
 	now = record;
-	describe_master(&now, volume->layout.master);
-	/* A name that the user has put there stays as long as it is right. */
-	if (!name_is_stable(now.master) && device_resolve(record.master) == volume->layout.master)
-		copy_text(now.master, record.master, sizeof(now.master));
-	if (!strcmp(now.master, record.master) && !strcmp(now.master_uuid, record.master_uuid))
+	follow_master(&now, volume->layout.master);
+	identity_of_volume(volume->state.dev, volume->layout.master, &now.content);
+	/* A pool that works has heard of it. */
+	if (!status_is(volume, "state", "pool_failed"))
+		now.abandon_count = 0;
+	if (!strcmp(now.master, record.master) && !strcmp(now.master_uuid, record.master_uuid) &&
+	    !strcmp(now.content.uuid, record.content.uuid) &&
+	    !strcmp(now.content.label, record.content.label) &&
+	    now.abandon_count == record.abandon_count)
 		return 0;
 	return record_save(volume->name, &now);
 }
 
-int record_abandonment(const char *name, u64 time)
+int record_abandonment(const char *name, u64 time, u64 count)
 {
 	struct record record;
 	int r;
@@ -295,6 +311,7 @@ int record_abandonment(const char *name, u64 time)
 		return 0;
 	r = record_load(name, &record);
 	record.abandoned = time;
+	record.abandon_count = count;
 	return r ?: record_save(name, &record);
 }
 
@@ -337,12 +354,12 @@ static bool is_candidate(const struct search *search, dev_t dev)
 /* Of two that match, one is a copy, and there is no telling which. */
 static dev_t find_only(const struct search *search)
 {
-	size_t count, found = 0, i;
-	dev_t *devs = device_list(&count), only = 0;
+	dev_t *devs = device_list(), *dev, only = 0;
+	size_t found = 0;
 
-	for (i = 0; i < count; i++) {
-		if (is_candidate(search, devs[i])) {
-			only = devs[i];
+	for (dev = devs; *dev; dev++) {
+		if (is_candidate(search, *dev)) {
+			only = *dev;
 			found++;
 		}
 	}

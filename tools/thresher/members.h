@@ -20,11 +20,11 @@ int release_device(dev_t dev);
 
 /* Records the layout. With @existing, only if the volume has a record. */
 int record_layout(const char *name, const struct layout *layout, bool existing);
-/* Follows a change of the master's UUID. Needs LOCK_TABLE. */
+/* Follows the names of the master and its content, and a pool's return. Needs LOCK_TABLE. */
 int record_refresh(const struct volume *volume);
 
 /* Needs LOCK_TABLE. Does nothing for a volume without a record. */
-int record_abandonment(const char *name, u64 time);
+int record_abandonment(const char *name, u64 time, u64 count);
 
 /* These print nothing, and return 0 for a device that is not there. @own may be 0. */
 dev_t find_master(const struct record *record, dev_t own);

@@ -16,9 +16,12 @@
 
 #include "commands.h"
 #include "notes.h"
+#include "partition.h"
 #include "progress.h"
 #include "shadow.h"
+#include "stack.h"
 #include "transfer.h"
+#include "watch.h"
 
 #define STEP		STREAM_MAX_DATA
 /* A volume is taken for blank if it has no snapshots, and this much at each end is zero. */
@@ -345,9 +348,12 @@ static int commit(struct receiving *receiving)
 	struct request request = { header->rank ?: 1, *receiving->name ? receiving->name : NULL };
 	struct note note = { NOTE_RECEIVED, .size = header->size };
 	struct volume *volume = &receiving->volume;
-	int r = make_durable(receiving) ?: snapshot_take(volume, &request, &receiving->taken.id) ?:
-		find_taken(receiving);
+	int r = make_durable(receiving);
 
+	if (r)
+		return r;
+	watch_update(volume);
+	r = snapshot_take(volume, &request, &receiving->taken.id) ?: find_taken(receiving);
 	if (r)
 		return r;
 	note.id = receiving->taken.id;
@@ -435,19 +441,12 @@ static int receive_stream(struct receiving *receiving)
 
 static int receive_all(struct receiving *receiving, int input)
 {
-	static const int signals[] = { SIGHUP, SIGINT, SIGTERM };
-	/* Not restarted, so that it also ends a wait for input. A second one kills. */
-	const struct sigaction action = { .sa_handler = interrupt, .sa_flags = SA_RESETHAND };
 	struct stream *stream = &receiving->stream;
 	int r = 0, more = stream_init(stream, input);
-	struct sigaction old;
-	unsigned int i;
 
 	/* When ssh goes away, so does the output. */
 	signal(SIGPIPE, SIG_IGN);
-	for (i = 0; i < ARRAY_SIZE(signals); i++)
-		if (!sigaction(signals[i], NULL, &old) && old.sa_handler != SIG_IGN)
-			sigaction(signals[i], &action, NULL);
+	catch_signals(interrupt);
 	while (!r && more >= 0 && (more = stream_read_header(stream)) > 0)
 		r = receive_stream(receiving);
 	if (more < 0)
@@ -464,9 +463,17 @@ static int receive(const struct args *args)
 	struct volume *volume = &receiving.volume;
 	int input, r = (arg(args, "name") ? check_snapshot_name(NULL, arg(args, "name")) : 0) ?:
 		       stream_open_input(arg(args, "input"), &input) ?:
-		       volume_open(args->operands[0], volume) ?: volume_check_closed(volume) ?:
-		       device_claim(volume->state.dev, O_RDWR | O_DIRECT, &receiving.fd);
+		       volume_open(args->operands[0], volume);
+	bool mapped;
 
+	if (r)
+		return r;
+	/* A backup's partitions are not mapped unasked: LVM would start what is in them. */
+	mapped = device_holder(volume->state.dev);
+	r = partitions_unmap(volume) ?: volume_check_closed(volume) ?:
+	    device_claim(volume->state.dev, O_RDWR | O_DIRECT, &receiving.fd);
+	if (r && mapped)
+		partitions_map(volume);
 	if (r)
 		return r;
 	receiving.size = volume->layout.sectors * SECTOR_BYTES;
@@ -474,6 +481,8 @@ static int receive(const struct args *args)
 	receiving.wanted = direct_buffer(STEP);
 	r = make_durable(&receiving) ?: receive_all(&receiving, input);
 	close(receiving.fd);
+	if (mapped)
+		partitions_map(volume);
 	free(receiving.present);
 	free(receiving.wanted);
 	volume_close(volume);

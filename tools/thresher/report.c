@@ -3,7 +3,9 @@
  * status, list, usage and changes.
  */
 
+#include "boot.h"
 #include "commands.h"
+#include "guard.h"
 #include "members.h"
 #include "notes.h"
 #include "settings.h"
@@ -27,6 +29,8 @@ static const struct column volume_columns[] = {
 	{ "evicted", "evicted", CELL_NUMBER, true },
 	{ "damaged", "damaged", CELL_NUMBER, true },
 	{ "scrub", "scrub", CELL_TEXT, true },
+	{ "unsealed", "unsealed_bytes", CELL_SIZE, true },
+	{ "guarded", "guarded", CELL_TEXT, true },
 	{}
 };
 
@@ -57,6 +61,17 @@ static void put_device(json_object *row, const char *path, bool cold)
 			      need(json_object_new_string(path)));
 }
 
+/* The release of the next boot's kernel if it lacks the module, or NULL. */
+static const char *kernel_without_module(void)
+{
+	static char release[NAME_MAX];
+	static int lacks = -1;
+
+	if (lacks < 0)
+		lacks = boot_lacks_module(release);
+	return lacks ? release : NULL;
+}
+
 static json_object *volume_row(json_object *rows, const char *name, const char *master, u64 chunk)
 {
 	json_object *row = new_row(rows);
@@ -67,6 +82,7 @@ static json_object *volume_row(json_object *rows, const char *name, const char *
 	put_words(row, "pool_devices", "");
 	put_words(row, "cold_devices", "");
 	put_number(row, "chunk_bytes", chunk);
+	put_bool(row, "module_missing_at_boot", kernel_without_module());
 	return row;
 }
 
@@ -110,6 +126,7 @@ static void put_active(json_object *rows, const struct volume *volume)
 	for (i = 0; i < layout->count; i++)
 		put_device(row, DEVICE_PATH(layout->devices[i].dev), layout->devices[i].cold);
 	put_text(row, "mode", layout->mode);
+	put_bool(row, "guarded", false);
 	put_text(row, "device", DEVICE_PATH(volume->state.dev));
 	put_number(row, "size_bytes", layout->sectors * SECTOR_BYTES);
 	put_status(row, volume);
@@ -129,6 +146,7 @@ static void put_inactive(json_object *rows, const char *name, const struct recor
 	for (i = 0; i < record->count; i++)
 		put_device(row, record->members[i].spec, record->members[i].cold);
 	put_text(row, "mode", record->mode);
+	put_bool(row, "guarded", guard_stands(name));
 }
 
 #define LINE(title, format, ...) printf("  %-13s " format "\n", title, ##__VA_ARGS__)
@@ -177,6 +195,11 @@ static void print_health(const struct volume *volume)
 			     status_number(volume, "scrub_total_sectors")));
 	else
 		LINE("Last scrub", "%s", scrubbed ? TIME_TEXT(scrubbed->time) : "never");
+	if (status_is(volume, "seal", "on"))
+		LINE("Unsealed", "at most %s of what snapshots share with the master",
+		     SIZE_TEXT(status_bytes(volume, "unsealed_sectors")));
+	else
+		LINE("Unsealed", "all that snapshots share with the master: seal is off");
 	LINE("Errors found", "%llu", status_number(volume, "damaged"));
 	LINE("Memory", "%s", SIZE_TEXT(status_number(volume, "memory_bytes")));
 	free(notes.notes);
@@ -205,8 +228,9 @@ static void print_active(const struct volume *volume)
 	     status_number(volume, "evicted"));
 	print_space(volume);
 	print_health(volume);
-	LINE("At boot", "%s", file_exists(FILE_RECORD, volume->name) ? "comes up" :
-	     "stays down: it was not made by 'thresher create'");
+	LINE("At boot", "%s", !file_exists(FILE_RECORD, volume->name) ?
+	     "stays down: it was not made by 'thresher create'" :
+	     kernel_without_module() ? "stays down: the next kernel has no module" : "comes up");
 	puts("  Settings");
 	settings_print(volume, "    ");
 }
@@ -238,12 +262,27 @@ static int status_one(const struct args *args, const char *name, void *rows)
 	return 0;
 }
 
+static void check_next_boot(void)
+{
+	struct names recorded = {};
+
+	names_add_files(&recorded, FILE_RECORD);
+	if (recorded.count && kernel_without_module()) {
+		warn("the newest kernel, %s, has no dm-thresher module", kernel_without_module());
+		print_advice("No volume will come up under it. Install its headers and");
+		print_advice("dm-thresher-dkms; see 'dkms status'.");
+	}
+	free(recorded.names);
+}
+
 static int status(const struct args *args)
 {
 	json_object *rows = need(json_object_new_array());
 	int r = visit_volumes(args, true, status_one, rows);
 
-	return print_table(args, "volumes", volume_columns, rows) ?: r;
+	r = print_table(args, "volumes", volume_columns, rows) ?: r;
+	check_next_boot();
+	return r;
 }
 
 const struct command status_command = {

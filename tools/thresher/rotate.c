@@ -7,6 +7,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "boot.h"
 #include "commands.h"
 #include "hook.h"
 #include "members.h"
@@ -14,6 +15,7 @@
 #include "shadow.h"
 #include "table.h"
 #include "upkeep.h"
+#include "watch.h"
 
 #define WHY_SIZE 256
 
@@ -194,6 +196,7 @@ static int take(struct run *run)
 	setenv("THRESHER_SNAPSHOT", run->next, true);
 	export_number("THRESHER_RANK", next->rank);
 
+	watch_update(volume);
 	hooks_begin();
 	r = hook_run("pre_hook", rotation->pre_hook, rotation->hook_timeout);
 	if (r)
@@ -406,6 +409,8 @@ static int rotate(const struct args *args)
 		return fail(STATUS_USAGE, "--json goes with --dry-run");
 	rows = need(json_object_new_array());
 	r = visit_volumes(args, false, rotate_one, rows);
+	if (!args->count && !arg(args, "dry-run"))
+		boot_catch_up();
 	return print_table(args, "plan", plan_columns, rows) ?: r;
 }
 

@@ -2,8 +2,12 @@
 /* set, and the settings as status shows them. The kernel checks their ranges. */
 
 #include "commands.h"
+#include "format.h"
 #include "members.h"
 #include "settings.h"
+
+/* The kernel lets the seals take one part in this many of the fast tier. */
+#define SEALS_SHARE 4
 
 enum unit { UNIT_WORD, UNIT_NUMBER, UNIT_PERCENT, UNIT_SECTORS, UNIT_SECONDS };
 
@@ -25,6 +29,7 @@ static const struct setting {
 	{ "checkpoint_rank", UNIT_NUMBER },
 	{ "cold_ranks", UNIT_WORD },
 	{ "cold_after", UNIT_SECONDS },
+	{ "seal", UNIT_WORD },
 };
 
 #define SETTINGS_END (settings + ARRAY_SIZE(settings))
@@ -69,6 +74,9 @@ void settings_print(const struct volume *volume, const char *indent)
 		u64 number = status_number(volume, setting->name);
 		char text[TEXT_SIZE];
 
+		/* The module is older than the setting. */
+		if (!*STATUS_TEXT(volume, setting->name))
+			continue;
 		if (setting->unit == UNIT_SECTORS)
 			size_text(text, number * SECTOR_BYTES);
 		else if (setting->unit == UNIT_SECONDS)
@@ -78,6 +86,25 @@ void settings_print(const struct volume *volume, const char *indent)
 		printf("%s%s=%s%s\n", indent, setting->name, text,
 		       setting->unit == UNIT_PERCENT ? "%" : "");
 	}
+}
+
+void settings_check_seal_room(const struct volume *volume)
+{
+	const struct layout *layout = &volume->layout;
+	u64 chunks = DIV_ROUND_UP(layout->sectors * SECTOR_BYTES, layout->chunk), fast = 0;
+	u64 table = DIV_ROUND_UP(chunks, THR_PAGE_SEALS) * THR_BLOCK_SIZE / 2;
+	struct geometry geometry;
+	unsigned int i;
+
+	for (i = 0; i < layout->count; i++)
+		if (!layout->devices[i].cold && device_geometry(layout->devices[i].dev, &geometry))
+			fast += geometry.bytes;
+	if (table <= fast / SEALS_SHARE)
+		return;
+	warn("the seals of %s need %s, so part of it will stay unsealed", volume->name,
+	     SIZE_TEXT(table));
+	print_advice("They may take a quarter of the pool's %s; 'thresher extend' adds to that.",
+		     SIZE_TEXT(fast));
 }
 
 struct change {
@@ -151,6 +178,8 @@ static int apply(struct volume *volume, const struct change *change)
 		r = mapper_message(&volume->state, NULL, "set %s %s", change->setting->name,
 				   change->value);
 	}
+	if (!r && !strcmp(change->setting->name, "seal") && !strcasecmp(change->value, "on"))
+		settings_check_seal_room(volume);
 	if (r == -EINVAL && change->setting->unit == UNIT_SECTORS)
 		return fail(STATUS_USAGE, "%s sectors of 512 bytes", mapper_cause(r));
 	if (r == -EINVAL)

@@ -3,14 +3,21 @@
  * Taking, deleting, marking and restoring snapshots.
  */
 
+#include <signal.h>
+#include <stdatomic.h>
 #include <unistd.h>
 
 #include "commands.h"
 #include "instant.h"
 #include "notes.h"
+#include "partition.h"
+#include "progress.h"
 #include "shadow.h"
 #include "table.h"
 #include "wait.h"
+#include "watch.h"
+
+#define DAMAGED_ADVICE "Mount it to copy what can be read; --force restores it, damage and all."
 
 static int parse_request(const struct args *args, struct request *request)
 {
@@ -68,6 +75,8 @@ static int take_named(const struct args *args, const struct request *request,
 
 	for (i = 0; !r && i < names->count; i++)
 		r = volume_open(names->names[i], &volumes[i]);
+	for (i = 0; !r && i < names->count; i++)
+		watch_update(&volumes[i]);
 	/* One volume is frozen and thawed within the kernel. */
 	r = r ?: (names->count == 1 ? snapshot_take(volumes, request, ids) :
 				      instant_take(volumes, names->count, request, ids)) ?:
@@ -285,25 +294,62 @@ const struct command mark_sent_command = {
 	1, MANY, NULL, mark_sent,
 };
 
+/* The kernel reads a sealed snapshot first, since a bad chunk would be lost to the volume. */
+static int roll_back(const struct args *args, struct volume *volume, const struct snapshot *source,
+		     char **undo)
+{
+	bool check = !arg(args, "no-check") && !arg(args, "force");
+	int r;
+
+	if (check && status_is(volume, "seal", "on") && progress_wanted())
+		fprintf(stderr, "Checking all %s of %s@%s first; --no-check does without.\n",
+			SIZE_TEXT(source->sectors * SECTOR_BYTES), volume->name, source->label);
+	r = mapper_message(&volume->state, undo, "restore %llu%s", source->id,
+			   check || !has_witnesses(volume) ? "" : " unchecked");
+	if (r == -EILSEQ && check)
+		return advise(fail(STATUS_DAMAGED, "cannot restore %s@%s: %s", volume->name,
+				   source->label, mapper_cause(r)),
+			      DAMAGED_ADVICE);
+	return r ? mapper_fail(r, "cannot restore %s@%s", volume->name, source->label) : 0;
+}
+
+static atomic_int interrupted;
+
+static void interrupt(int number)
+{
+	interrupted = number;
+}
+
+/* A signal ends the check, and the command only once the partitions are back. */
+static int roll_back_whole(const struct args *args, struct volume *volume,
+			   const struct snapshot *source, char **undo)
+{
+	int r = partitions_unmap(volume) ?: volume_check_closed(volume);
+
+	catch_signals(interrupt);
+	r = r ?: roll_back(args, volume, source, undo);
+	partitions_map(volume);
+	if (r && interrupted)
+		raise(interrupted);
+	return r;
+}
+
 static int restore_selected(const struct args *args, struct selection *selection)
 {
 	const struct snapshot *source = selection->targets->snapshot;
 	struct volume *volume = selection->volumes;
-	char *undo;
+	char *undo = NULL;
 	int r;
 
 	if (snapshot_is(source, "damaged") && !arg(args, "force"))
 		return advise(fail(STATUS_DAMAGED, "%s@%s is damaged", volume->name, source->label),
-			      "Mount it to copy what can be read; --force restores it, damage and all.");
-	r = device_check_unused(volume->state.dev) ?:
+			      DAMAGED_ADVICE);
+	r = partitions_check_unused(volume) ?:
 	    confirm(args, "Roll %s back to %s, taken %s?", volume->name, source->label,
 		    TIME_TEXT(source->time)) ?:
-	    volume_check_closed(volume);
+	    roll_back_whole(args, volume, source, &undo);
 	if (r)
 		return r;
-	r = mapper_message(&volume->state, &undo, "restore %llu", source->id);
-	if (r)
-		return mapper_fail(r, "cannot restore %s@%s", volume->name, source->label);
 
 	undo[strcspn(undo, "\n")] = '\0';
 	printf("Restored %s to %s. To undo it: thresher restore %s@%s\n", volume->name,
@@ -312,6 +358,7 @@ static int restore_selected(const struct args *args, struct selection *selection
 	if (snapshot_is(source, "overlay"))
 		warn("what was written to the writable %s@%s is not part of it", volume->name,
 		     source->label);
+	watch_update(volume);
 	device_announce(volume->state.dev);
 	return arg(args, "wait") ? wait_drain(volume) : 0;
 }
@@ -323,10 +370,11 @@ static int restore(const struct args *args)
 
 const struct command restore_command = {
 	"restore", "NAME@SNAP", "roll an unmounted volume back to a snapshot",
-	"The content is there at once. All snapshots stay, and one more is taken first,\n"
-	"so that it can be undone.",
+	"A sealed snapshot is read and checked first; then the content is there at once.\n"
+	"All snapshots stay, and one more is taken, so that it can be undone.",
 	1, 1,
 	FLAGS({ "wait", 'w', NULL, "also wait until the master itself has the content" },
+	      { "no-check", 0, NULL, "do not read the snapshot first" },
 	      { "force", 'f', NULL, "even if the snapshot is damaged" },
 	      FLAG_YES),
 	restore,

@@ -4,6 +4,7 @@
  */
 
 #include <time.h>
+#include <unistd.h>
 
 #include "commands.h"
 #include "members.h"
@@ -11,11 +12,36 @@
 #include "upkeep.h"
 #include "wait.h"
 
+/* What unmounts it later, or removes it with dmsetup, then leaves a complete master. */
+static int drain_finally(const char *name)
+{
+	struct volume volume;
+	bool active;
+	int lock, r = lock_take(LOCK_TABLE, name, true, &lock);
+
+	if (r)
+		return r;
+	r = volume_try(name, &volume, &active);
+	if (!r && active && strcmp(volume.layout.mode, "cow") != 0 &&
+	    !status_is(&volume, "state", "pool_failed")) {
+		copy_text(volume.layout.mode, "cow", sizeof(volume.layout.mode));
+		r = layout_reload(&volume, &volume.layout);
+		r = r ? mapper_fail(r, "cannot stop %s from redirecting", name) : 0;
+	}
+	if (active)
+		r = wait_drain(&volume) ?: r;
+	close(lock);
+	return r;
+}
+
 static int drain_one(const struct args *args, const char *name, void *unused)
 {
 	struct volume volume;
-	int r = volume_open(name, &volume) ?: wait_drain(&volume);
+	int r;
 
+	if (arg(args, "final"))
+		return drain_finally(name);
+	r = volume_open(name, &volume) ?: wait_drain(&volume);
 	if (!r)
 		printf("Drained %s to %s.\n", name, DEVICE_PATH(volume.layout.master));
 	return r;
@@ -29,7 +55,8 @@ static int drain(const struct args *args)
 const struct command drain_command = {
 	"drain", "[NAME...]", "wait until the master itself has every write",
 	"Only the modes row and auto, and a restore, leave writes in the pool.",
-	0, MANY, NULL, drain,
+	0, MANY, FLAGS({ "final", 0, NULL, "and work in cow mode until the next activation" }),
+	drain,
 };
 
 static int settle_one(const struct args *args, const char *name, void *unused)
@@ -46,7 +73,8 @@ static int settle(const struct args *args)
 
 const struct command settle_command = {
 	"settle", "[NAME...]", "wait until all background work is done",
-	"That is draining, reclaiming space, packing, moving to the cold tier and scrubbing.",
+	"That is draining, sealing, reclaiming space, packing, moving to the cold tier and\n"
+	"scrubbing.",
 	0, MANY, NULL, settle,
 };
 
@@ -75,10 +103,16 @@ static int report_scrub(const struct volume *volume, u64 errors)
 			damaged++;
 		}
 	}
-	if (damaged)
-		return advise(fail(STATUS_DAMAGED, "%s has %zu damaged snapshot%s", volume->name,
-				   damaged, plural(damaged)),
-			      "Only the damaged chunks give errors. Deleting these harms no other snapshot.");
+	if (damaged) {
+		complain("", "%s has %zu damaged snapshot%s", volume->name, damaged,
+			 plural(damaged));
+		print_advice("Only the damaged chunks give errors. Deleting these harms no other.");
+		if (status_is(volume, "seal", "on")) {
+			print_advice("If dmesg blames the master, new snapshots are hit too until");
+			print_advice("you run 'thresher activate --keep-master %s'.", volume->name);
+		}
+		return STATUS_DAMAGED;
+	}
 	if (errors)
 		return advise(fail(STATUS_DAMAGED,
 				   "the pool of %s has damage that no snapshot is flagged for",
@@ -108,10 +142,30 @@ static int scrub(const struct args *args)
 }
 
 const struct command scrub_command = {
-	"scrub", "NAME", "verify every checksum in the pool, online",
+	"scrub", "NAME", "verify the pool and the sealed master, online",
 	"It names the snapshots that damage touches. If interrupted, it goes on unwatched.",
 	1, 1, FLAGS({ "background", 'B', NULL, "start it, and do not wait" }), scrub,
 };
+
+/* On record first: the pool may never hear of it, and writes pass at once. */
+static int give_up(const struct volume *volume)
+{
+	const char *name = volume->name;
+	struct record old = {};
+	int r = file_exists(FILE_RECORD, name) ? record_load(name, &old) : 0;
+
+	r = r ?: (has_witnesses(volume) ?
+		  record_abandonment(name, old.abandoned, status_number(volume, "abandoned") + 1) :
+		  record_abandonment(name, time(NULL), old.abandon_count));
+	if (r)
+		return r;
+	r = mapper_message(&volume->state, NULL, "abandon");
+	if (r) {
+		r = mapper_fail(r, "cannot abandon the pool of %s", name);
+		record_abandonment(name, old.abandoned, old.abandon_count);
+	}
+	return r;
+}
 
 static int abandon_locked(const struct args *args, struct volume *volume)
 {
@@ -121,16 +175,15 @@ static int abandon_locked(const struct args *args, struct volume *volume)
 	if (!status_is(volume, "state", "pool_failed"))
 		return advise(fail(STATUS_FAILED, "the pool of %s has not failed", name),
 			      "To be rid of snapshots, use 'thresher delete' or 'thresher remove'.");
+	/* The kernel refuses too, but a crash before the record is put back would drop them. */
+	if (!status_is(volume, "master", "complete"))
+		return advise(fail(STATUS_BUSY,
+				   "cannot abandon the pool of %s: redirects remain in it", name),
+			      "Mend it and run 'thresher activate --reload', or give those writes up with 'thresher remove --force'.");
 	r = confirm(args, "Give up all snapshots of %s, so that it takes writes again?", name) ?:
-	    record_abandonment(name, time(NULL));
+	    give_up(volume);
 	if (r)
 		return r;
-	r = mapper_message(&volume->state, NULL, "abandon");
-	if (r) {
-		r = mapper_fail(r, "cannot abandon the pool of %s", name);
-		record_abandonment(name, 0);
-		return r;
-	}
 	printf("%s takes writes again, without snapshots.\n", name);
 	printf("Once the pool works, run 'thresher activate --reload %s'.\n", name);
 	printf("If it is lost, run 'thresher remove --force %s' before the next boot.\n", name);

@@ -25,6 +25,7 @@ _thresher_offer_settings() {
 	mode=*) _thresher_offer mode={cow,row,auto} ;;
 	on_full=*) _thresher_offer on_full={evict,queue,error} ;;
 	cleaner=*) _thresher_offer cleaner={idle,on,off} ;;
+	seal=*) _thresher_offer seal={on,off} ;;
 	discard=*) _thresher_offer discard={ignore,passdown} ;;
 	*)
 		mapfile -t settings < <("$program" set "$1" 2>/dev/null)
