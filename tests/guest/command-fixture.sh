@@ -24,6 +24,18 @@ create_blank() {
 	thresher create "$1" "$(make_disk "${2:-2M}" "${4:-512}")" "$(make_disk "${3:-64M}")"
 }
 
+# map NAME TABLE [OPTION...]: with its node, which dmsetup would leave to udev.
+map() {
+	DM_DISABLE_UDEV=1 dmsetup create "$1" --table "${@:2}"
+}
+
+# in_lvm DEVICES COMMAND ARG...: on those devices alone.
+in_lvm() {
+	# Links that an earlier test has left.
+	[[ $2 != vgcreate ]] || rm -rf /dev/vg
+	DM_DISABLE_UDEV=1 lvm "$2" --devices "$1" --config 'backup { backup = 0 archive = 0 }' "${@:3}"
+}
+
 # exits STATUS TEXT COMMAND...: it ends with that status, and prints TEXT.
 exits() {
 	local output status=0
