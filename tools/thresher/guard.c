@@ -11,6 +11,7 @@
  * wanted, and everybody else changes the answer before dropping them.
  */
 
+#include <fcntl.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -71,6 +72,18 @@ static bool is_wanted(const char *name)
 	return file_exists(FILE_RECORD, name) && !guard_is_handed_back(name) && !is_up(name);
 }
 
+/* udev shows nothing that its helpers print, and the initramfs has no other log. */
+static void report_failure(const char *name, dev_t dev, const char *cause)
+{
+	int log = open("/dev/kmsg", O_WRONLY | O_CLOEXEC);
+
+	warn("cannot guard %s for %s: %s", DEVICE_PATH(dev), name, cause);
+	if (log < 0)
+		return;
+	dprintf(log, "<3>thresher: cannot guard %s for %s: %s\n", DEVICE_PATH(dev), name, cause);
+	close(log);
+}
+
 void guard_raise(const char *name, dev_t dev)
 {
 	struct mapping guard = {
@@ -84,7 +97,7 @@ void guard_raise(const char *name, dev_t dev)
 	snprintf(guard.line, sizeof(guard.line), "%u:%u 0", major(dev), minor(dev));
 	r = mapper_claim(&guard);
 	if (r)
-		warn("cannot guard %s for %s: %s", DEVICE_PATH(dev), name, mapper_cause(r));
+		report_failure(name, dev, mapper_cause(r));
 	if (r || !is_wanted(name))
 		mapper_unclaim(&guard);
 }

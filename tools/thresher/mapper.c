@@ -6,12 +6,16 @@
 
 #include <fcntl.h>
 #include <libdevmapper.h>
+#include <linux/major.h>
 #include <stdarg.h>
+#include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "mapper.h"
 #include "text.h"
+
+#define CONTROL_MINOR 236
 
 static int kernel_log = -1;
 static char cause[512];
@@ -21,12 +25,23 @@ static void ignore_log(int level, const char *file, int line, int error, const c
 {
 }
 
+/*
+ * Opening it loads dm-mod. The library would make it too, but fails for good if another
+ * process is quicker, as another of udev's workers may be in the initramfs.
+ */
+static void make_control_node(void)
+{
+	mkdir(MAPPER_FOLDER, 0755);
+	mknod(MAPPER_FOLDER "control", S_IFCHR | 0600, makedev(MISC_MAJOR, CONTROL_MINOR));
+}
+
 static struct dm_task *new_task(int type, const char *name)
 {
 	static bool ready;
 	struct dm_task *task;
 
 	if (!ready) {
+		make_control_node();
 		dm_log_with_errno_init(ignore_log);
 		kernel_log = open("/dev/kmsg", O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 		ready = true;
