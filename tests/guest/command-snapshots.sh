@@ -186,12 +186,16 @@ test_long_lists_and_changes_come_whole() {
 
 test_a_16_tib_volume() {
 	master=$(make_disk 16T)
-	thresher create vol "$master" "$(make_disk 64M)"
-	assert_eq "$(cost read "$master" thresher snapshot vol)" 0
+	# Seals come later, or their background reads would be counted.
+	thresher create vol "$master" "$(make_disk 64M)" --no-seal
+	assert_le "$(cost read "$master" thresher snapshot vol)" 80 "sectors read, for the witnesses"
+	assert_eq "$(cost read "$master" tell snapshot)" 0
+	tell delete 2
+	thresher set vol seal=on
 	drive write vol 1 $(((1 << 35) - 8)) 8
 	thresher snapshot vol
-	assert_eq "$(column offset,length changes vol@1 vol@2)" "$(((1 << 44) - 4096)) 4096"
-	assert_le "$(thresher send -i vol@1 vol@2 | wc -c)" 4500 "bytes in the stream"
+	assert_eq "$(column offset,length changes vol@1 vol@3)" "$(((1 << 44) - 4096)) 4096"
+	assert_le "$(thresher send -i vol@1 vol@3 | wc -c)" 4500 "bytes in the stream"
 }
 
 test_restore_asks_and_can_be_undone() {

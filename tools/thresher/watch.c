@@ -314,6 +314,11 @@ static void tell_kernel(const struct volume *volume, const struct blocks *chosen
 		mapper_message(&volume->state, NULL, "watch%s", text);
 }
 
+static bool is_suspended(dev_t dev, const void *unused)
+{
+	return device_is_suspended(dev);
+}
+
 void watch_update(const struct volume *volume)
 {
 	struct blocks chosen = {};
@@ -321,7 +326,9 @@ void watch_update(const struct volume *volume)
 	struct area whole = {};
 	unsigned int worth;
 
-	if (device_is_suspended(volume->state.dev) || !status_is(volume, "state", "ok"))
+	/* A read would wait, beyond the reach of a signal. */
+	if (device_find_below(volume->state.dev, is_suspended, NULL) ||
+	    !status_is(volume, "state", "ok"))
 		return;
 	if (ask_kernel(volume, &survey.before) && area_open(&whole, volume->state.dev)) {
 		climb(&survey, &whole);
