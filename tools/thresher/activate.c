@@ -218,7 +218,10 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 		search.master = active->layout.master;
 	}
 	r = record_load(name, &search.record) ?:
-	    (master ? device_lookup(master, &search.master) : 0) ?: changed_confirm(args, name);
+	    (master ? device_lookup(master, &search.master) : 0);
+	/* An active volume keeps its master by a message, afterwards. */
+	if (!r && (!active || arg(args, "accept-changed-master")))
+		r = changed_confirm(args, name);
 	if (r)
 		return r;
 
@@ -250,45 +253,38 @@ static bool lacks_cold_device(const struct volume *volume)
 	return false;
 }
 
-static int reload_unrecorded(const struct args *args, struct volume *volume)
+static int reopen(const struct args *args, struct volume *volume)
 {
-	int r = changed_confirm(args, volume->name);
-
-	if (r)
-		return r;
-	changed_allow(args, &volume->layout);
-	r = layout_reload(volume, &volume->layout);
-	return r ? changed_fail(r, "reload", volume->name, &volume->layout) : 0;
-}
-
-static int activate_one(const struct args *args, struct volume *volume, bool active)
-{
-	char name[VOLUME_NAME_SIZE];
 	int r;
 
+	if (file_exists(FILE_RECORD, volume->name))
+		return bring_up(args, volume->name, volume);
+	r = layout_reload(volume, &volume->layout);
+	return r ? mapper_fail(r, "cannot reload %s", volume->name) : 0;
+}
+
+/* For an active volume too, it does all that an activation which was killed may have left. */
+static int activate_one(const struct args *args, struct volume *volume, bool active)
+{
+	bool load = !active || arg(args, "reload") || lacks_cold_device(volume);
+	char name[VOLUME_NAME_SIZE];
+	int r = 0;
+
 	copy_text(name, volume->name, sizeof(name));
-	if (active && !arg(args, "reload") && !lacks_cold_device(volume)) {
-		/* All that an activation which was killed may have left undone. */
-		if (file_exists(FILE_RECORD, name))
-			guard_take_over(name, volume->layout.master);
-		partitions_map(volume);
-		watch_update(volume);
-		if (arg(args, "keep-master"))
-			return changed_keep_active(args, volume);
-		printf("%s is active already.\n", name);
-		return 0;
-	}
-	if (active && !file_exists(FILE_RECORD, name))
-		r = reload_unrecorded(args, volume);
-	else
-		r = bring_up(args, name, active ? volume : NULL);
-	r = r ?: volume_open(name, volume);
+	if (load)
+		r = (active ? reopen(args, volume) : bring_up(args, name, NULL)) ?:
+		    volume_open(name, volume);
+	else if (file_exists(FILE_RECORD, name))
+		guard_take_over(name, volume->layout.master);
 	if (r)
 		return r;
 	watch_update(volume);
 	partitions_map(volume);
-	printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
-	return 0;
+	if (load)
+		printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
+	else
+		printf("%s is active already.\n", name);
+	return active && arg(args, "keep-master") ? changed_keep_active(args, volume) : 0;
 }
 
 static int check_scope(const struct args *args)
