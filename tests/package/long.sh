@@ -114,6 +114,6 @@ both_packages_go_together_and_leave_the_initramfs() {
 	dpkg --remove dm-thresher-tools
 	in_initramfs '.*thresher.*' && false
 	udevadm settle
-	mount /mnt/part
+	mount "$DISKS-parted-part1" /mnt/part
 	mounted /mnt/part "$DISKS-parted-part1" changed
 }
