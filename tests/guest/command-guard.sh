@@ -46,6 +46,7 @@ test_a_guard_stands_until_the_volume_is_up() {
 	exits $BUSY "guarded for the inactive volume vol" \
 		thresher create new "$master" "$(make_disk 8M)"
 	assert_eq "$(column guarded status)" true
+	thresher check "$pool" --master "$master"
 
 	image=$(backing_file "$pool")
 	losetup --detach "$pool"
@@ -171,6 +172,54 @@ test_create_refuses_what_would_break_the_boot() {
 	map paths "0 $((16 * MIB)) linear $other 0" --uuid mpath-1
 	exits $USAGE "multipath device with partitions" thresher create vol /dev/mapper/paths "$pool"
 	drive check "$pool" 0 0 $MIB
+}
+
+# known_as DEVICE UUID: to udev.
+known_as() {
+	mkdir -p /run/udev/data
+	echo "E:ID_FS_UUID=$2" >"/run/udev/data/b$(stat -Lc %Hr:%Lr "$1")"
+}
+
+test_the_uuid_of_the_running_system_is_never_recorded() {
+	local system uuid=22222222-2222-4222-8222-222222222222
+
+	trap 'rm -rf /run/udev/data' EXIT
+	system=$(make_disk 4M)
+	mkfs.ext4 -q -U $uuid "$system"
+	mount_at "$THRESHER_ROOT/usr" "$system" -o ro
+	known_as "$system" $uuid
+	create 4M
+
+	drive copy "$system" vol
+	known_as $VOLUME $uuid
+	thresher deactivate vol
+	assert_fails "" grep $uuid "$ETC/vol.volume"
+	thresher remove vol --yes
+	exits $USAGE "which holds the root file system" thresher create vol "$master" "$pool"
+}
+
+test_a_partition_leaves_another_volume_its_name() {
+	create_partitioned
+	thresher deactivate vol
+	create_blank vol2
+	thresher deactivate vol2
+	exits 0 "another volume has that name" thresher activate vol
+	thresher activate vol2
+	assert_status vol2 state ok
+}
+
+test_a_filter_in_lvmlocal_is_not_replaced() {
+	local own='devices { filter = [ "r|sdz|" ] }'
+
+	cp /etc/lvm/lvmlocal.conf saved
+	trap 'cp saved /etc/lvm/lvmlocal.conf; rm -f /etc/thresher/vol.*' EXIT
+	unset THRESHER_ROOT
+	echo "$own" >/etc/lvm/lvmlocal.conf
+	create
+	assert_eq "$(</etc/lvm/lvmlocal.conf)" "$own"
+	echo "# $own" >/etc/lvm/lvmlocal.conf
+	thresher update-boot
+	grep -q '^devices.*/dev/thresher/' /etc/lvm/lvmlocal.conf
 }
 
 # encrypted NAME

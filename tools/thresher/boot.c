@@ -57,6 +57,21 @@ static char *describe_masters(void)
 	return text;
 }
 
+/* Of two in one file, LVM would take only the last. */
+static bool has_filter(const char *text)
+{
+	char *copy = need(strdup(text)), *line, *word;
+	bool found = false;
+
+	for (line = strtok(copy, "\n"); line; line = strtok(NULL, "\n")) {
+		line[strcspn(line, "#")] = '\0';
+		for (word = line; (word = strstr(word, "filter")); word++)
+			found |= word == line || word[-1] != '_';
+	}
+	free(copy);
+	return found;
+}
+
 static int update_lvm(bool wanted)
 {
 	char *text = read_all(LVM_LOCAL), *line = strstr(text, LVM_FILTER), *changed = NULL;
@@ -64,7 +79,7 @@ static int update_lvm(bool wanted)
 	struct stat info;
 	int r = 0;
 
-	if (wanted && !strstr(text, "/dev/thresher/"))
+	if (wanted && !strstr(text, "/dev/thresher/") && !has_filter(text))
 		changed = format_text("%s%s" LVM_FILTER, text,
 				      length && text[length - 1] != '\n' ? "\n" : "");
 	else if (!wanted && line && (line == text || line[-1] == '\n'))

@@ -5,8 +5,11 @@
  * sides take them from udev, so that they are spelt alike.
  */
 
+#include <libmount/libmount.h>
 #include <libudev.h>
+#include <sys/sysmacros.h>
 
+#include "files.h"
 #include "identity.h"
 #include "stack.h"
 #include "text.h"
@@ -70,11 +73,58 @@ static bool shows_below(dev_t master, const char *uuid)
 	return shows && !device_uuid_starts(master, "");
 }
 
+/* btrfs has device numbers of its own. */
+static dev_t device_under(struct libmnt_table *mounts, const char *folder)
+{
+	char *path = format_text("%s%s", files_root(), folder);
+	struct libmnt_fs *fs = mnt_table_find_mountpoint(mounts, path, MNT_ITER_BACKWARD);
+
+	free(path);
+	if (!fs)
+		return 0;
+	return major(mnt_fs_get_devno(fs)) ? mnt_fs_get_devno(fs) :
+					     device_resolve(mnt_fs_get_srcpath(fs) ?: "");
+}
+
+static bool is_known_by(dev_t dev, const void *uuid)
+{
+	struct udev *udev = udev_new();
+	struct udev_device *device = udev ? udev_device_new_from_devnum(udev, 'b', dev) : NULL;
+	bool known = device && !strcmp(property(device, "ID_FS_UUID") ?: "", uuid);
+	struct content_names names;
+
+	udev_device_unref(device);
+	udev_unref(udev);
+	look_up(dev, &names);
+	return known || !strcmp(names.uuid, uuid);
+}
+
+dev_t identity_in_system(const char *uuid)
+{
+	struct libmnt_table *mounts = *uuid ? mnt_new_table_from_file("/proc/self/mountinfo") : NULL;
+	static const char *const folders[] = { "/", "/usr" };
+	dev_t twin = 0;
+	unsigned int i;
+
+	for (i = 0; mounts && !twin && i < ARRAY_SIZE(folders); i++) {
+		dev_t dev = device_under(mounts, folders[i]);
+
+		twin = dev ? device_find_below(dev, is_known_by, uuid) : 0;
+	}
+	mnt_unref_table(mounts);
+	return twin;
+}
+
+bool identity_misleads(dev_t master, const char *uuid)
+{
+	return shows_below(master, uuid) || identity_in_system(uuid);
+}
+
 void identity_of_volume(dev_t volume, dev_t master, struct content_names *names)
 {
 	struct content_names now;
 
 	look_up(volume, &now);
-	if (*now.uuid && !shows_below(master, now.uuid))
-		*names = now;
+	if (*now.uuid)
+		*names = identity_misleads(master, now.uuid) ? (struct content_names){} : now;
 }

@@ -7,6 +7,10 @@
 
 /* Of the device of the present udev event. */
 void identity_of_event(dev_t dev, struct content_names *names);
+/* A device under / or /usr with that UUID, or 0. A guard on it would stop the boot. */
+dev_t identity_in_system(const char *uuid);
+/* Would a record with that UUID have a device guarded that must not be? */
+bool identity_misleads(dev_t master, const char *uuid);
 /* Leaves *@names as it is if udev knows none. */
 void identity_of_volume(dev_t volume, dev_t master, struct content_names *names);
 

@@ -2,10 +2,9 @@
 /* A master's content is out of reach until its volume is up, and then has other names. */
 
 #include <libmount/libmount.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
 
 #include "boot.h"
+#include "identity.h"
 #include "lvm.h"
 #include "master.h"
 #include "partition.h"
@@ -58,24 +57,15 @@ static int check_content(dev_t master, const struct area *disk)
 	return r;
 }
 
-static bool holds_uuid(dev_t dev, const void *uuid)
-{
-	struct content content;
-
-	return device_content(dev, &content) && !strcmp(content.uuid, uuid);
-}
-
 static int check_unlike_root(dev_t master)
 {
 	char spec[SPEC_SIZE];
 	struct content content;
-	struct stat root;
 	dev_t twin;
 
-	if (stat("/", &root) || !major(root.st_dev) || device_stable_name(master, spec) ||
-	    !device_content(master, &content) || !*content.uuid)
+	if (device_stable_name(master, spec) || !device_content(master, &content))
 		return 0;
-	twin = device_find_below(root.st_dev, holds_uuid, content.uuid);
+	twin = identity_in_system(content.uuid);
 	if (!twin || twin == master)
 		return 0;
 	return advise(fail(STATUS_USAGE,
@@ -201,6 +191,7 @@ static void check_filter(const struct volume *volume)
 	warn("LVM still sees %s, and will take it for a duplicate of the volume", path);
 	print_advice("Have its filter or its devices file take " MAPPER_FOLDER "%s, and not that.",
 		     volume->name);
+	print_advice("In a filter of your own, begin with \"r|^/dev/thresher/|\".");
 }
 
 void master_explain_use(const struct volume *volume)

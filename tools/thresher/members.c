@@ -182,7 +182,9 @@ static void describe_master(struct record *record, dev_t master)
 	if (device_stable_name(master, record->master))
 		*record->master_uuid = '\0';
 	else if (device_content(master, &content))
-		copy_text(record->master_uuid, content.uuid, sizeof(record->master_uuid));
+		copy_text(record->master_uuid,
+			  identity_misleads(master, content.uuid) ? "" : content.uuid,
+			  sizeof(record->master_uuid));
 }
 
 /* A name that still leads to the device stays: the user may have chosen it. */

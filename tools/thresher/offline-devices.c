@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "device.h"
+#include "guard.h"
 #include "offline-devices.h"
 #include "offline-report.h"
 
@@ -67,6 +68,7 @@ static int claim(struct offline_devices *devices, const char *path, enum thr_fil
 		 struct thr_backend **backend)
 {
 	size_t claims = devices->claims.count;
+	char name[VOLUME_NAME_SIZE];
 	struct stat status;
 	unsigned int i;
 	int r;
@@ -77,8 +79,13 @@ static int claim(struct offline_devices *devices, const char *path, enum thr_fil
 		if (is_same(&status, devices->disks.pool[i]->name))
 			return fail(STATUS_USAGE, "%s is named twice", path);
 
-	r = S_ISBLK(status.st_mode) ? claim_node(devices, path, path) :
-				      claim_loops(devices, path, &status);
+	if (!S_ISBLK(status.st_mode))
+		r = claim_loops(devices, path, &status);
+	/* A guard keeps others off as well as a claim would. */
+	else if (mode != THR_FILE_WRITABLE && device_is_guarded(status.st_rdev, name))
+		r = guard_check_unused(status.st_rdev);
+	else
+		r = claim_node(devices, path, path);
 	if (r)
 		return r;
 	/* A writable backend makes its own claim. */

@@ -184,7 +184,9 @@ static void map_one(const struct volume *volume, const struct partition *partiti
 	int r = 0;
 
 	describe(&wanted, volume, partition);
-	if (mapper_table(wanted.name, &present)) {
+	if (volume_name_is_valid(wanted.name) && file_exists(FILE_RECORD, wanted.name)) {
+		cause = "another volume has that name";
+	} else if (mapper_table(wanted.name, &present)) {
 		r = mapper_create(&wanted);
 	} else if (strcmp(present.uuid, wanted.uuid) != 0) {
 		cause = "another device has that name";

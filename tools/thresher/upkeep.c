@@ -153,9 +153,10 @@ static int give_up(const struct volume *volume)
 	const char *name = volume->name;
 	struct record old = {};
 	int r = file_exists(FILE_RECORD, name) ? record_load(name, &old) : 0;
+	/* A pool that hears of it late counts once, however often it was given up. */
+	u64 count = old.abandon_count ?: status_number(volume, "abandoned") + 1;
 
-	r = r ?: (has_witnesses(volume) ?
-		  record_abandonment(name, old.abandoned, status_number(volume, "abandoned") + 1) :
+	r = r ?: (has_witnesses(volume) ? record_abandonment(name, old.abandoned, count) :
 		  record_abandonment(name, time(NULL), old.abandon_count));
 	if (r)
 		return r;
