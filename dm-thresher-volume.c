@@ -78,6 +78,7 @@ static struct thr_volume *volume_create(struct thr_target *target)
 	volume->last_io = jiffies;
 	volume->last_change = jiffies;
 	volume->next_bulk = jiffies;
+	volume->next_seal = jiffies;
 
 	r = bioset_init(&volume->bios, BIO_POOL_SIZE, 0, 0);
 	for (i = 0; !r && i < THR_WRITE_LANES; i++) {

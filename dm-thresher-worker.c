@@ -15,6 +15,8 @@
 
 /* Beside foreground I/O, bulk work pauses for this many times what a step took. */
 #define BULK_PAUSE	32
+/* Sealing follows every snapshot, and not only what somebody asks for. */
+#define SEAL_PAUSE	128
 
 void thr_worker_wake(struct thr_volume *volume)
 {
@@ -111,16 +113,27 @@ static bool may_clean(struct thr_pool *pool, bool idle)
 	       (cleaner == THR_CLEANER_IDLE && (idle || pool->config.mode == THR_MODE_COW));
 }
 
-static int bulk(struct thr_volume *volume, bool idle)
+/* Unless it is @idle, not before *@next. */
+static int paced(struct thr_pool *pool, unsigned int jobs, bool idle, unsigned long *next,
+		 unsigned int pause)
 {
 	unsigned long start = jiffies;
 	int r;
 
-	if (!idle && time_in_range(volume->next_bulk, start + 1, start + RETRY * BULK_PAUSE))
+	if (!idle && time_in_range(*next, start + 1, start + RETRY * pause))
 		return 0;
-	r = thr_work_step(volume->pool, THR_JOB_BULK);
-	volume->next_bulk = jiffies + (jiffies - start + 1) * BULK_PAUSE;
+	r = thr_work_step(pool, jobs);
+	*next = jiffies + (jiffies - start + 1) * pause;
 	return r;
+}
+
+static int bulk(struct thr_volume *volume, bool idle)
+{
+	int moved = paced(volume->pool, THR_JOB_BULK & ~THR_JOB_SEAL, idle, &volume->next_bulk,
+			  BULK_PAUSE);
+	int sealed = paced(volume->pool, THR_JOB_SEAL, idle, &volume->next_seal, SEAL_PAUSE);
+
+	return moved > 0 || !sealed ? moved : sealed;
 }
 
 /* Snapshots grow old, and devices come back, with nothing to tell of it. */

@@ -144,9 +144,9 @@ struct thr_volume {
 	 */
 	void *master_flushed;
 
-	unsigned long last_io;		/* these three are jiffies, and only hints */
+	unsigned long last_io;		/* these four are jiffies, and only hints */
 	unsigned long last_change;
-	unsigned long next_bulk;
+	unsigned long next_bulk, next_seal;
 	u64 lacking;			/* sectors that could not be freed; under pool->lock */
 	struct thr_news news;		/* under pool->lock */
 };
