@@ -295,7 +295,7 @@ test_a_shadow_s_lost_writes_do_not_fail_the_volume_s_flushes() {
 	vanish pool
 	assert_eio drive write writable 3 0 8
 	assert_status vol state pool_failed
-	drive <<<$'fua vol 2 0 8\nflush vol'
+	drive <<<$'fua vol 2 8 8\nflush vol'
 	mend pool
 	reload
 	drive flush vol

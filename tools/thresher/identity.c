@@ -101,12 +101,12 @@ static bool is_known_by(dev_t dev, const void *uuid)
 
 dev_t identity_in_system(const char *uuid)
 {
-	struct libmnt_table *mounts = *uuid ? mnt_new_table_from_file("/proc/self/mountinfo") : NULL;
+	struct libmnt_table *mounts = mnt_new_table_from_file("/proc/self/mountinfo");
 	static const char *const folders[] = { "/", "/usr" };
 	dev_t twin = 0;
 	unsigned int i;
 
-	for (i = 0; mounts && !twin && i < ARRAY_SIZE(folders); i++) {
+	for (i = 0; mounts && *uuid && !twin && i < ARRAY_SIZE(folders); i++) {
 		dev_t dev = device_under(mounts, folders[i]);
 
 		twin = dev ? device_find_below(dev, is_known_by, uuid) : 0;
