@@ -2,7 +2,7 @@
 # Tests of the core in user space.
 #
 #   make check     all of them, in a few minutes
-#   make soak      a million crash states; SEED=N picks other histories
+#   make soak      a million crash states, and the mutants; SEED=N picks other histories
 #   make mutants   take each ordering step out of the core, and see a test fail
 
 top := $(abspath ../..)
@@ -23,11 +23,11 @@ check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
 		'$(out)/fast/brim' '$(out)/fast/limits' '$(out)/fast/seals' \
 		'$(out)/checked/sim --seed 500001 --states 4000' \
-		'$(out)/fast/sim --states 100000' './mutate $(top) $(out)'
+		'$(out)/fast/sim --states 100000' './mutate $(top) $(out) none'
 
 soak: all
 	@./tally '$(out)/fast/sim --seed $(SEED) --states 1000000' \
-		'$(out)/checked/sim --seed $(SEED)0 --states 30000'
+		'$(out)/checked/sim --seed $(SEED)0 --states 30000' './mutate $(top) $(out)'
 
 mutants:
 	@./mutate $(top) $(out)

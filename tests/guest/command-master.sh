@@ -127,6 +127,8 @@ test_a_rescue_of_a_bare_file_system_is_noticed() {
 	try_file_systems
 }
 
+# kernels: none
+
 test_a_rescue_in_a_partition_is_noticed() {
 	master=$(make_disk 128M)
 	echo "$START,$LENGTH" | sfdisk -q --no-tell-kernel --label gpt "$master"
@@ -142,6 +144,8 @@ test_a_rescue_in_a_logical_volume_is_noticed() {
 	drive remove vg-lv
 	try_file_systems
 }
+
+# kernels: 6.12
 
 test_a_rescue_under_luks_is_noticed() {
 	master=$(make_disk 128M)

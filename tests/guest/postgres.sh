@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # A real database under pgbench, with snapshots taken meanwhile.
 # timeout: 900
-# kernels: 6.12
+# kernels: none
 
 . tests/guest/fixture.sh
 

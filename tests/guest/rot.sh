@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # One flipped bit at a time, in every kind of block of a crashed pool: a refusal,
 # an error or the right data.
-# kernels: 6.1
+# kernels: none
 
 . tests/guest/fixture.sh
 

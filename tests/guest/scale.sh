@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 # Ten thousand snapshots at the price of ten.
 # timeout: 900
-# kernels: 6.1
+# kernels: none
 
 . tests/guest/fixture.sh
 

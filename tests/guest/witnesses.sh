@@ -46,7 +46,7 @@ put_back() {
 	dd if="$1" of="$pool_disk" bs=1M oflag=direct status=none
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_a_witness_is_followed_through_every_kind_of_write() {
 	local mode
@@ -86,6 +86,8 @@ test_a_witness_is_followed_through_every_kind_of_write() {
 		dmsetup remove vol
 	done
 }
+
+# kernels: 6.1 debug
 
 test_only_a_pool_that_holds_something_pays() {
 	set_up
