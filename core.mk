@@ -5,6 +5,7 @@ thresher-core := \
 	dm-thresher-bitmap.c \
 	dm-thresher-block.c \
 	dm-thresher-changes.c \
+	dm-thresher-checkpoint.c \
 	dm-thresher-clean.c \
 	dm-thresher-cmt.c \
 	dm-thresher-cow.c \
@@ -27,6 +28,7 @@ thresher-core := \
 	dm-thresher-repack.c \
 	dm-thresher-replay.c \
 	dm-thresher-reseal.c \
+	dm-thresher-room.c \
 	dm-thresher-row.c \
 	dm-thresher-rows.c \
 	dm-thresher-run.c \

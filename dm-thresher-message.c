@@ -4,30 +4,16 @@
  * those that take long give up when one begins.
  */
 
-#include <linux/pagemap.h>
 #include <linux/sched/mm.h>
 
-#include "compat.h"
 #include "master.h"
+#include "message.h"
 #include "view.h"
-#include "volume.h"
 
 #define PAGE_LINES	1000
 #define NUMBER_SIZE	32
 
-struct message {
-	struct thr_volume *volume;
-	struct thr_pool *pool;
-	char **argv;		/* after the message's name */
-	unsigned int argc;
-
-	char *result;
-	unsigned int maxlen, sz;
-	unsigned int lines;
-};
-
-/* Returns whether there is room for more. If not, libdevmapper asks again. */
-static __printf(2, 3) bool reply(struct message *message, const char *format, ...)
+bool thr_reply(struct thr_message *message, const char *format, ...)
 {
 	va_list args;
 
@@ -38,14 +24,15 @@ static __printf(2, 3) bool reply(struct message *message, const char *format, ..
 	return ++message->lines < PAGE_LINES && message->sz + 1 < message->maxlen;
 }
 
-static int parse_number(struct message *message, const char *text, const char *what, u64 *number)
+static int parse_number(struct thr_message *message, const char *text, const char *what,
+			u64 *number)
 {
 	if (kstrtou64(text, 10, number))
 		return thr_refuse(message->pool, -EINVAL, "invalid %s: %.64s", what, text);
 	return 0;
 }
 
-static int parse_rank(struct message *message, const char *text, unsigned int *rank)
+int thr_parse_rank(struct thr_message *message, const char *text, unsigned int *rank)
 {
 	if (kstrtouint(text, 10, rank) || !*rank || *rank > THR_MAX_RANK)
 		return thr_refuse(message->pool, -EINVAL, "invalid rank: it must be from 1 to %u",
@@ -53,170 +40,42 @@ static int parse_rank(struct message *message, const char *text, unsigned int *r
 	return 0;
 }
 
-static int refuse_if_suspended(struct message *message, int error, const char *what)
+int thr_refuse_if_suspended(struct thr_message *message, int error, const char *what)
 {
 	if (READ_ONCE(message->volume->phase) == THR_RUNNING)
 		return 0;
 	return thr_refuse(message->pool, error, "cannot %s: the volume is suspended", what);
 }
 
-/* I/O from a message would deadlock with a suspend, so that waits for this. */
-static int begin_own_io(struct message *message, const char *what)
-{
-	int r = mutex_lock_interruptible(&message->volume->freeze_lock);
-
-	if (r)
-		return r;
-	r = refuse_if_suspended(message, -EBUSY, what);
-	if (r)
-		mutex_unlock(&message->volume->freeze_lock);
-	return r;
-}
-
-static struct block_device *own_bdev(struct message *message)
-{
-	return dm_disk(message->volume->md)->part0;
-}
-
-struct snapshot_args {
-	unsigned int rank;
-	const char *name;
-	bool ranked, freeze;
-};
-
-static int parse_snapshot(struct message *message, struct snapshot_args *args)
-{
-	char **word = message->argv, **end = word + message->argc;
-	int r = 0;
-
-	for (*args = (struct snapshot_args){ .rank = 1 }; !r && word < end; word++) {
-		if (!strcasecmp(*word, "rank") && word + 1 < end && !args->ranked) {
-			args->ranked = true;
-			r = parse_rank(message, *++word, &args->rank);
-		} else if (!strcasecmp(*word, "lazy") && !args->ranked) {
-			args->ranked = true;
-			args->rank = 0;
-		} else if (!strcasecmp(*word, "name") && word + 1 < end && !args->name) {
-			args->name = *++word;
-		} else if (!strcasecmp(*word, "freeze") && !args->freeze) {
-			args->freeze = true;
-		} else {
-			r = thr_refuse(message->pool, -EINVAL,
-				       "unknown, repeated or incomplete argument: %.64s", *word);
-		}
-	}
-	return r;
-}
-
-static int take(struct message *message, const struct snapshot_args *args)
-{
-	int r = thr_gate_close(message->volume);
-	u64 id;
-
-	if (r)
-		return r;
-	r = thr_snapshot_take(message->pool, args->rank, args->name, &id);
-	thr_gate_open(message->volume);
-	if (!r)
-		reply(message, "%llu", id);
-	return r;
-}
-
-static int do_snapshot(struct message *message)
-{
-	struct snapshot_args args;
-	int r = parse_snapshot(message, &args);
-
-	if (r || !args.freeze)
-		return r ?: take(message, &args);
-
-	r = begin_own_io(message, "freeze");
-	if (r)
-		return r;
-	r = bdev_freeze(own_bdev(message));
-	if (r) {
-		thr_log(message->volume->name, "cannot freeze the file system: error %d", r);
-	} else {
-		r = take(message, &args);
-		if (bdev_thaw(own_bdev(message)))
-			thr_log(message->volume->name, "cannot thaw the file system");
-	}
-	mutex_unlock(&message->volume->freeze_lock);
-	return r;
-}
-
-static int restore_claimed(struct message *message)
-{
-	u64 undo;
-	int r;
-
-	r = message->argc > 1 ? 0 : thr_snapshot_verify(message->pool, message->argv[0]);
-	/* What was written to the device before belongs to the undo snapshot. */
-	r = r ?: sync_blockdev(own_bdev(message)) ?: thr_gate_close(message->volume);
-	if (r)
-		return r;
-	r = thr_snapshot_restore(message->pool, message->argv[0], &undo);
-	thr_gate_open(message->volume);
-	if (r)
-		return r;
-
-	/* This waits for reads in flight, which may bring the old content. */
-	invalidate_inode_pages2(thr_bdev_mapping(own_bdev(message)));
-	reply(message, "%llu", undo);
-	return 0;
-}
-
-static int do_restore(struct message *message)
-{
-	void *handle;
-	int r;
-
-	if (message->argc > 1 && strcasecmp(message->argv[1], "unchecked"))
-		return thr_refuse(message->pool, -EINVAL, "usage: restore <snapshot> [unchecked]");
-	r = begin_own_io(message, "restore");
-	if (r)
-		return r;
-	handle = thr_bdev_open(message->volume->dev, message);
-	if (IS_ERR(handle)) {
-		r = thr_refuse(message->pool, PTR_ERR(handle),
-			       "cannot restore: the volume is mounted or in use");
-	} else {
-		r = restore_claimed(message);
-		thr_bdev_close(handle, message);
-	}
-	mutex_unlock(&message->volume->freeze_lock);
-	return r;
-}
-
-static int do_delete(struct message *message)
+static int do_delete(struct thr_message *message)
 {
 	return thr_snapshot_delete(message->pool, message->argv[0]);
 }
 
-static int do_rank(struct message *message)
+static int do_rank(struct thr_message *message)
 {
 	unsigned int rank;
 
-	return parse_rank(message, message->argv[1], &rank) ?:
+	return thr_parse_rank(message, message->argv[1], &rank) ?:
 	       thr_snapshot_rank(message->pool, message->argv[0], rank);
 }
 
-static int do_hold(struct message *message)
+static int do_hold(struct thr_message *message)
 {
 	return thr_snapshot_hold(message->pool, message->argv[0], true);
 }
 
-static int do_release(struct message *message)
+static int do_release(struct thr_message *message)
 {
 	return thr_snapshot_hold(message->pool, message->argv[0], false);
 }
 
-static int do_reset(struct message *message)
+static int do_reset(struct thr_message *message)
 {
 	return thr_snapshot_reset(message->pool, message->argv[0]);
 }
 
-static int do_set(struct message *message)
+static int do_set(struct thr_message *message)
 {
 	int r = thr_setting_set(message->pool, message->argv[0], message->argv[1]);
 
@@ -224,7 +83,7 @@ static int do_set(struct message *message)
 	return r;
 }
 
-static bool list_one(struct message *message, const struct thr_snapshot *snapshot)
+static bool list_one(struct thr_message *message, const struct thr_snapshot *snapshot)
 {
 	char flags[48];
 
@@ -234,12 +93,12 @@ static bool list_one(struct message *message, const struct thr_snapshot *snapsho
 		 snapshot->overlay ? ",overlay" : "",
 		 snapshot->placement ? ",checkpoint" : "",
 		 thr_snapshot_is_damaged(message->pool, snapshot) ? ",damaged" : "");
-	return reply(message, "id=%llu name=%s rank=%u time=%lld sectors=%llu flags=%s\n",
-		     snapshot->id, *snapshot->name ? snapshot->name : "-", snapshot->rank,
-		     snapshot->time, snapshot->sectors, *flags ? flags + 1 : "-");
+	return thr_reply(message, "id=%llu name=%s rank=%u time=%lld sectors=%llu flags=%s\n",
+			 snapshot->id, *snapshot->name ? snapshot->name : "-", snapshot->rank,
+			 snapshot->time, snapshot->sectors, *flags ? flags + 1 : "-");
 }
 
-static int do_list(struct message *message)
+static int do_list(struct thr_message *message)
 {
 	struct thr_snapshot snapshot;
 	u64 id = 0;
@@ -257,22 +116,22 @@ static int do_list(struct message *message)
 	return r == -ENOENT ? 0 : r;
 }
 
-static int do_usage(struct message *message)
+static int do_usage(struct thr_message *message)
 {
 	u64 sectors;
 	int r = thr_usage(message->pool, message->argv, message->argc, &sectors);
 
 	if (!r)
-		reply(message, "sectors=%llu", sectors);
+		thr_reply(message, "sectors=%llu", sectors);
 	return r;
 }
 
 static bool reply_extent(void *message, u64 sector, u64 sectors)
 {
-	return reply(message, "start=%llu sectors=%llu\n", sector, sectors);
+	return thr_reply(message, "start=%llu sectors=%llu\n", sector, sectors);
 }
 
-static int do_changes(struct message *message)
+static int do_changes(struct thr_message *message)
 {
 	u64 sector = 0;
 	int r = message->argc > 2 ? parse_number(message, message->argv[2], "sector", &sector) : 0;
@@ -282,7 +141,7 @@ static int do_changes(struct message *message)
 }
 
 /* The caller does the work itself, and so can stop between any two steps. */
-static int work_until_done(struct message *message, unsigned int jobs)
+static int work_until_done(struct thr_message *message, unsigned int jobs)
 {
 	struct thr_pool *pool = message->pool;
 	int r;
@@ -291,7 +150,7 @@ static int work_until_done(struct message *message, unsigned int jobs)
 	if (jobs & THR_JOB_CLEAN)
 		thr_row_drain_begin(pool);
 	do {
-		r = refuse_if_suspended(message, -EINTR, "wait for background work");
+		r = thr_refuse_if_suspended(message, -EINTR, "wait for background work");
 		if (!r && thr_pool_interrupted(pool))
 			r = -EINTR;
 		if (!r) {
@@ -309,24 +168,24 @@ static int work_until_done(struct message *message, unsigned int jobs)
 	return r;
 }
 
-static int do_drain(struct message *message)
+static int do_drain(struct thr_message *message)
 {
 	if (thr_master_is_complete(message->pool) && !READ_ONCE(message->pool->row.promised))
 		return 0;
 	return work_until_done(message, THR_JOB_CLEAN);
 }
 
-static int do_settle(struct message *message)
+static int do_settle(struct thr_message *message)
 {
 	return work_until_done(message, THR_JOB_ALL);
 }
 
-static int do_scrub(struct message *message)
+static int do_scrub(struct thr_message *message)
 {
 	return thr_scrub_begin(message->pool);
 }
 
-static struct thr_disk *find_disk(struct message *message, const char *text)
+static struct thr_disk *find_disk(struct thr_message *message, const char *text)
 {
 	struct thr_target *target = message->volume->target;
 	unsigned int i;
@@ -340,20 +199,20 @@ static struct thr_disk *find_disk(struct message *message, const char *text)
 	return NULL;
 }
 
-static int do_evacuate(struct message *message)
+static int do_evacuate(struct thr_message *message)
 {
 	struct thr_disk *disk = find_disk(message, message->argv[0]);
 
 	if (!disk)
 		return thr_refuse(message->pool, -ENODEV, "%.64s is not a device of the pool",
 				  message->argv[0]);
-	return refuse_if_suspended(message, -EBUSY, "evacuate") ?:
+	return thr_refuse_if_suspended(message, -EBUSY, "evacuate") ?:
 	       thr_evacuate_begin(message->pool, disk) ?:
 	       work_until_done(message, THR_JOB_RECLAIM | THR_JOB_EVACUATE) ?:
 	       thr_evacuate_result(message->pool, disk);
 }
 
-static int do_abandon(struct message *message)
+static int do_abandon(struct thr_message *message)
 {
 	struct thr_volume *volume = message->volume;
 	int r = thr_pool_abandon(message->pool);
@@ -367,9 +226,9 @@ static int do_abandon(struct message *message)
 	return 0;
 }
 
-static int do_keep_master(struct message *message)
+static int do_keep_master(struct thr_message *message)
 {
-	int r = refuse_if_suspended(message, -EBUSY, "keep the master") ?:
+	int r = thr_refuse_if_suspended(message, -EBUSY, "keep the master") ?:
 		thr_gate_close(message->volume);
 
 	if (r)
@@ -379,7 +238,7 @@ static int do_keep_master(struct message *message)
 	return r;
 }
 
-static int do_watch(struct message *message)
+static int do_watch(struct thr_message *message)
 {
 	u64 sectors[THR_GIVEN_WITNESSES];
 	unsigned int i;
@@ -395,7 +254,7 @@ static int do_watch(struct message *message)
 	return r;
 }
 
-static int do_watched(struct message *message)
+static int do_watched(struct thr_message *message)
 {
 	const struct thr_witnesses *all = &message->pool->witnesses;
 	unsigned int i;
@@ -403,8 +262,8 @@ static int do_watched(struct message *message)
 	mutex_lock(&message->pool->lock);
 	for (i = 0; i < all->count; i++)
 		if (all->list[i].origin == THR_ORIGIN_GIVEN)
-			reply(message, "%s%llu", message->sz ? " " : "",
-			      all->list[i].block << THR_BLOCK_SHIFT);
+			thr_reply(message, "%s%llu", message->sz ? " " : "",
+				  all->list[i].block << THR_BLOCK_SHIFT);
 	mutex_unlock(&message->pool->lock);
 	return 0;
 }
@@ -420,9 +279,10 @@ static const struct command {
 	const char *arguments;
 	unsigned int least, most;
 	enum command_kind kind;
-	int (*run)(struct message *message);
+	int (*run)(struct thr_message *message);
 } commands[] = {
-	{ "snapshot", " [rank <1-8>|lazy] [name <name>] [freeze]", 0, 5, CREATE, do_snapshot },
+	{ "snapshot", " [rank <1-8>|lazy] [name <name>] [freeze]", 0, 5, CREATE,
+	  thr_message_snapshot },
 	{ "delete", " <snapshot>", 1, 1, CHANGE, do_delete },
 	{ "rank", " <snapshot> <1-8>", 2, 2, CHANGE, do_rank },
 	{ "hold", " <snapshot>", 1, 1, CHANGE, do_hold },
@@ -430,7 +290,7 @@ static const struct command {
 	{ "list", " [<from id>]", 0, 1, QUERY, do_list },
 	{ "usage", " <snapshot>...", 1, UINT_MAX, QUERY, do_usage },
 	{ "changes", " <snapshot> <snapshot> [<from sector>]", 2, 3, QUERY, do_changes },
-	{ "restore", " <snapshot> [unchecked]", 1, 2, CREATE, do_restore },
+	{ "restore", " <snapshot> [unchecked]", 1, 2, CREATE, thr_message_restore },
 	{ "reset", " <snapshot>", 1, 1, CHANGE, do_reset },
 	{ "drain", "", 0, 0, CHANGE, do_drain },
 	{ "settle", "", 0, 0, CHANGE, do_settle },
@@ -443,7 +303,7 @@ static const struct command {
 	{ "set", " <key> <value>", 2, 2, CHANGE, do_set },
 };
 
-static int dispatch(struct message *message, const char *name)
+static int dispatch(struct thr_message *message, const char *name)
 {
 	const struct command *command = commands;
 	int r;
@@ -457,7 +317,7 @@ static int dispatch(struct message *message, const char *name)
 
 	/* A reply that does not fit has the message sent again, so nothing may be done yet. */
 	if (command->kind == CREATE && message->maxlen < NUMBER_SIZE) {
-		reply(message, "%*s", NUMBER_SIZE, "");
+		thr_reply(message, "%*s", NUMBER_SIZE, "");
 		return 1;
 	}
 
@@ -474,7 +334,7 @@ int thr_message(struct dm_target *ti, unsigned int argc, char **argv, char *resu
 {
 	struct thr_target *target = ti->private;
 	struct thr_volume *volume = target->volume;
-	struct message message = {
+	struct thr_message message = {
 		.volume = volume, .argv = argv + 1, .argc = argc - 1,
 		.result = result, .maxlen = maxlen,
 	};

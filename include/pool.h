@@ -11,9 +11,9 @@
 #include "index.h"
 #include "journal.h"
 #include "rank.h"
+#include "room.h"
 #include "row.h"
 #include "seal.h"
-#include "space.h"
 #include "witness.h"
 #include "work.h"
 

@@ -25,6 +25,7 @@ struct thr_pin {
 	struct list_head list;
 	u64 id;
 	const void *writer;	/* the device that writes its overlay, or NULL */
+	bool evictable;		/* a full pool may take it all the same, and sets @id to 0 */
 };
 
 struct thr_pins {

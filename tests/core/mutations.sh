@@ -16,7 +16,7 @@ mutation pause-master-flush small pool '!thr_disk_flush(pool->config.master)' 1
 mutation recovery-pool-flush two-superblocks pool 'thr_disk_flush(pool->config.disks[i])' 0
 mutation recovery-master-flush relapses pool 'thr_master_flush(pool)' 0
 mutation recovery-repair-flush relapses pool 'GENMASK(THR_MAX_DEVICES - 1, 0)' 0
-mutation checkpoint-flush small pool 'r = thr_buffer_commit(device->disk)' \
+mutation checkpoint-flush small checkpoint 'r = thr_buffer_commit(device->disk)' \
 	'thr_disk_write_back(device->disk)'
 mutation superblock-flush small member 'thr_disk_flush(disk)' 0
 mutation repack-flush quiet-disk repack \

@@ -16,7 +16,7 @@ objects = $(patsubst %.c,$(out)/objects/%.o,$(1))
 pools := $(thresher-core) $(shim-sources) $(check-sources) \
 	$(addprefix tests/offline/lib/,ending.c specimen.c) \
 	$(addprefix tests/core/lib/,drive.c ramdisk.c rig.c tap.c)
-module := $(addprefix dm-thresher,.c -message.c -shadow.c -status.c)
+module := $(addprefix dm-thresher,.c -instant.c -message.c -shadow.c -status.c)
 over-stubs := $(call objects,$(module) tests/fuzz/kernel.c tests/fuzz/targets.c)
 kernel-headers := $(shell sed -n 's|^.include <\(linux/.*\)>|$(out)/empty/\1|p' \
 	$(addprefix $(top)/,$(module) include/volume.h) | sort -u)

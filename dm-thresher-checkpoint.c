@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: GPL-2.0-only
+/*
+ * The disks hold a checkpoint and a journal of what users did since. Nothing
+ * that the checkpoint refers to is overwritten before the next one is durable.
+ */
+
+#include "pool.h"
+#include "super.h"
+
+/* Bounds the memory for changed zones, and the work of a checkpoint. */
+#define MAX_CHANGED_ZONES	4096
+#define MAX_FRESH_BLOCKS	4096
+
+static int write_metadata(struct thr_pool *pool)
+{
+	unsigned int i;
+	int r = 0;
+
+	for (i = 0; !r && i < THR_REGIONS; i++)
+		r = thr_region_save(pool, i);
+	r = r ?: thr_index_save(pool) ?: thr_space_save(pool);
+
+	for (i = 0; !r && i < THR_MAX_DEVICES; i++) {
+		struct thr_device *device = &pool->space.devices[i];
+
+		if (device->disk && !(device->flags & THR_DEVICE_COLD) &&
+		    (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
+			r = thr_buffer_commit(device->disk);
+		device->has_dirty = false;
+		device->has_metadata = false;
+	}
+	return r;
+}
+
+int thr_pool_checkpoint(struct thr_pool *pool)
+{
+	struct thr_journal *journal = &pool->journal;
+	int r;
+
+	lockdep_assert_held(&pool->commit_lock);
+	lockdep_assert_held(&pool->lock);
+	if (thr_pool_failed(pool))
+		return -EIO;
+	r = write_metadata(pool) ?: thr_super_write(pool);
+	if (r)
+		return thr_pool_fail(pool, r, "taking a checkpoint");
+
+	thr_space_committed(pool);
+	journal->position = 0;
+	journal->blocks = 0;
+	journal->unflushed = 0;
+	journal->unsealed = false;
+	thr_journal_owes_nothing(journal);
+	pool->dirty = false;
+	pool->seals.unsaved = false;
+	return 0;
+}
+
+int thr_pool_enable(struct thr_pool *pool, enum thr_feature feature)
+{
+	if (pool->features & BIT(feature))
+		return 0;
+	pool->features |= BIT(feature);
+	return thr_pool_checkpoint(pool);
+}
+
+int thr_pool_tend(struct thr_pool *pool)
+{
+	struct thr_space *space = &pool->space;
+	u64 reserve;
+
+	if (thr_pool_failed(pool))
+		return -EIO;
+	if (!space->fresh_blocks && !space->freed_blocks && space->nr_zones < MAX_CHANGED_ZONES)
+		return 0;
+
+	/* Moved nodes and freed extents must not use up the reserve while they wait. */
+	reserve = thr_space_reserve(pool);
+	if (space->fresh_blocks >= min_t(u64, MAX_FRESH_BLOCKS, reserve >> (THR_BLOCK_SHIFT + 2)) ||
+	    space->nr_zones >= MAX_CHANGED_ZONES ||
+	    (space->freed_blocks << THR_BLOCK_SHIFT > reserve / 8 &&
+	     thr_space_ready(pool) < reserve - reserve / 8 + space->promised +
+				     thr_chunks_to_sectors(pool, thr_row_backlog(pool))))
+		return thr_pool_checkpoint(pool);
+	return 0;
+}
