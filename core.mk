@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # The core: the sources that compile both in the kernel and in user space.
 thresher-core := \
+	dm-thresher-backlog.c \
 	dm-thresher-batch.c \
 	dm-thresher-bitmap.c \
 	dm-thresher-block.c \

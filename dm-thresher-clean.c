@@ -16,6 +16,9 @@
 /* A redirect that is superseded in mid-batch can make one attempt fail. */
 #define ATTEMPTS 3
 
+/* Of the index, for one batch. Writes wait meanwhile. */
+#define RESTORE_SCANS 32
+
 /*
  * The volume just before the first snapshot or restore that the cleaner may not
  * pass. Writing that, and not each redirect in turn, lets a rewrite heal damage.
@@ -47,7 +50,7 @@ static void choose_redirects(struct thr_pool *pool, struct thr_batch *batch, str
 static int choose_restored(struct thr_pool *pool, struct thr_batch *batch, struct thr_disk_op *op)
 {
 	struct thr_changes *changes = &pool->work.changes;
-	unsigned int steps = batch->capacity, bit;
+	unsigned int steps = RESTORE_SCANS, bit;
 
 	thr_batch_reset(batch, bucket_view(pool, 1));
 	changes->since = pool->row.restores[0].source;
@@ -180,7 +183,7 @@ static int clean_batch(struct thr_pool *pool, struct thr_batch *batch, bool last
 	pool->witnesses.cleaning = NULL;
 	if (!r) {
 		r = thr_journal_perform(pool, &op);
-		pool->row.blocks_writes = false;
+		thr_backlog_cleaned(pool, batch->count);
 	}
 	thr_pool_unlock_all(pool);
 	return r ?: 1;
@@ -197,6 +200,9 @@ int thr_clean_step(struct thr_pool *pool, struct thr_batch *batch)
 		r = thr_pool_failed(pool) ? -EIO : clean_batch(pool, batch, attempts == 1);
 	} while (r < 0 && --attempts);
 
+	mutex_lock(&pool->lock);
+	pool->row.stuck = r < 0;
+	mutex_unlock(&pool->lock);
 	if (r < 0)
 		return thr_refuse(pool, -EIO, "cannot bring the master up to date");
 	return r;

@@ -18,7 +18,7 @@ struct plan {
 	DECLARE_BITMAP(owed, THR_BATCH_ITEMS);		/* to be captured or diverted */
 	DECLARE_BITMAP(diverted, THR_BATCH_ITEMS);	/* with no choice */
 	bool divert_owed;
-	unsigned int redirects;		/* that count against the limit */
+	unsigned int redirects;
 	u64 sectors;			/* of the pool */
 };
 
@@ -93,21 +93,49 @@ static int classify_chunks(struct thr_pool *pool, struct thr_batch *batch, struc
 	return 0;
 }
 
-static bool backlog_has_room(struct thr_pool *pool, unsigned int redirects)
+/* For chunks that can only be redirected. */
+static bool may_redirect(struct thr_pool *pool, unsigned int chunks)
 {
-	u64 backlog = pool->row.count + pool->row.promised;
+	bool waits;
 
-	/* However low the limit, one write gets through. */
-	return !backlog || thr_chunks_to_sectors(pool, backlog + redirects) <= thr_row_limit(pool);
+	if (pool->cmt.behind)
+		waits = !thr_backlog_has_room(pool, chunks);
+	else	/* A rewrite makes the log longer only by what it leaves dead. */
+		waits = pool->row.draining ||
+			(pool->row.dead && !thr_backlog_has_room(pool, chunks));
+	return thr_redirects_provide(pool, chunks) && (!waits || thr_backlog_borrow(pool, chunks));
 }
 
-/* Chooses between capture and redirect, and says whether the write can go now. */
+/* Chooses between capture and redirect for a write to the volume. */
+static int choose_ways(struct thr_pool *pool, struct plan *plan, unsigned int owed,
+		       unsigned int diverted)
+{
+	enum thr_mode mode = pool->row.draining ? THR_MODE_COW : pool->config.mode;
+
+	if (diverted && !may_redirect(pool, diverted))
+		return -EAGAIN;
+
+	/* A redirect takes its own slot, and later one for the capture. */
+	if (owed && mode != THR_MODE_COW &&
+	    thr_chunks_to_sectors(pool, 2 * (owed + diverted)) <= thr_space_spare(pool)) {
+		bool has_room = thr_backlog_has_room(pool, owed);
+
+		if (!has_room && mode == THR_MODE_ROW && !thr_backlog_borrow(pool, owed))
+			return -EAGAIN;
+		plan->divert_owed = (has_room || mode == THR_MODE_ROW) &&
+				    thr_redirects_provide(pool, owed + diverted);
+	}
+	plan->redirects = diverted + (plan->divert_owed ? owed : 0);
+	plan->sectors += thr_chunks_to_sectors(pool, plan->redirects);
+	return 0;
+}
+
+/* Says whether the write can go now. */
 static int admit(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
 {
 	unsigned int owed = bitmap_weight(plan->owed, plan->chunks);
 	unsigned int diverted = bitmap_weight(plan->diverted, plan->chunks);
-	enum thr_mode mode = pool->row.draining ? THR_MODE_COW : pool->config.mode;
-	u64 spare;
+	int r;
 
 	if (!owed && !diverted)
 		return 0;
@@ -116,30 +144,10 @@ static int admit(struct thr_pool *pool, struct thr_batch *batch, struct plan *pl
 	if (batch->count + owed + diverted > batch->capacity)
 		return -E2BIG;
 
-	/* A redirect takes its own slot, and later one for the capture. */
-	spare = thr_space_spare(pool);
-	plan->sectors = thr_chunks_to_sectors(pool, owed + 2 * diverted);
-	if (batch->view.overlay) {
-		plan->sectors /= 2;
-	} else if (pool->cmt.behind) {
-		plan->redirects = diverted;
-		if (!backlog_has_room(pool, diverted))
-			return -EAGAIN;
-	} else if (diverted && pool->row.draining) {
-		return -EAGAIN;
-	} else if (owed && mode != THR_MODE_COW &&
-		   plan->sectors + thr_chunks_to_sectors(pool, owed) <= spare) {
-		plan->divert_owed = backlog_has_room(pool, owed);
-		if (!plan->divert_owed && mode == THR_MODE_ROW)
-			return -EAGAIN;
-	}
-	if (plan->divert_owed) {
-		plan->redirects = owed;
-		plan->sectors += thr_chunks_to_sectors(pool, owed);
-	}
-
-	if (plan->sectors <= spare)
-		return 0;
+	plan->sectors = thr_chunks_to_sectors(pool, owed + diverted);
+	r = batch->view.overlay ? 0 : choose_ways(pool, plan, owed, diverted);
+	if (r || plan->sectors <= thr_space_spare(pool))
+		return r;
 	/* Batches in flight may take less than they were promised. */
 	if (pool->space.promised)
 		return -EBUSY;
@@ -371,6 +379,7 @@ void thr_write_end(struct thr_pool *pool, struct thr_batch *batch)
 	mutex_lock(&pool->lock);
 	pool->space.promised -= batch->promised;
 	pool->row.promised -= batch->redirects;
+	pool->written += batch->view.overlay ? 0 : batch->count;
 	spin_lock(&pool->map_lock);
 	list_del_init(&batch->list);
 	spin_unlock(&pool->map_lock);

@@ -19,7 +19,7 @@ struct thr_pool *thr_pool_create(const struct thr_config *config)
 	spin_lock_init(&pool->map_lock);
 	INIT_LIST_HEAD(&pool->writers);
 	INIT_LIST_HEAD(&pool->space.dirty);
-	INIT_LIST_HEAD(&pool->row.log);
+	thr_row_init(pool);
 	pool->space.unit = thr_chunks_to_blocks(pool, 1);
 
 	pool->block = kmalloc(THR_BLOCK_SIZE, GFP_KERNEL);

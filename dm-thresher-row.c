@@ -10,8 +10,6 @@
 
 #include "pool.h"
 
-#define DEFAULT_LIMIT (1ULL << (30 - THR_SECTOR_SHIFT))
-
 static struct thr_redirect *redirect_of(const struct rb_node *node)
 {
 	return node ? rb_entry(node, struct thr_redirect, node) : NULL;
@@ -69,30 +67,79 @@ static bool redirect_less(struct rb_node *one, const struct rb_node *other)
 	return redirect_of(one)->chunk < redirect_of(other)->chunk;
 }
 
-static void insert(struct thr_pool *pool, const struct thr_entry *entry)
+static void add_spare(struct thr_row *row, struct thr_redirect *redirect)
 {
-	/* The write is on disk, and cannot be taken back. */
-	struct thr_redirect *redirect = kmalloc(sizeof(*redirect), GFP_NOIO | __GFP_NOFAIL);
+	list_add(&redirect->list, &row->spares);
+	row->nr_spares++;
+}
+
+static bool is_reserve(struct thr_row *row, const struct thr_redirect *redirect)
+{
+	return (uintptr_t)redirect - (uintptr_t)row->reserve < sizeof(row->reserve);
+}
+
+static bool stock_up(struct thr_row *row, unsigned long count, gfp_t flags)
+{
+	while (row->nr_spares < count) {
+		struct thr_redirect *redirect = kmalloc(sizeof(*redirect), flags);
+
+		if (!redirect)
+			return false;
+		add_spare(row, redirect);
+	}
+	return true;
+}
+
+bool thr_redirects_provide(struct thr_pool *pool, unsigned int count)
+{
+	/* Reclaim may be waiting for this very write. */
+	return stock_up(&pool->row, pool->row.promised + count, GFP_NOWAIT | __GFP_NOWARN);
+}
+
+static int insert(struct thr_pool *pool, const struct thr_entry *entry)
+{
+	struct thr_row *row = &pool->row;
+	struct thr_redirect *redirect;
+
+	/* Only recovery comes without having provided. */
+	if (!stock_up(row, 1, GFP_KERNEL))
+		return thr_refuse(pool, -ENOMEM, "no memory for the redirects");
+	redirect = list_first_entry(&row->spares, struct thr_redirect, list);
+	list_move_tail(&redirect->list, &row->log);
+	row->nr_spares--;
 
 	redirect->chunk = entry->chunk;
 	redirect->span = entry->span;
 	redirect->source = (struct thr_source){ entry->location, entry->csum };
-	list_add_tail(&redirect->list, &pool->row.log);
+	redirect->dead = 0;
 
 	spin_lock(&pool->map_lock);
-	rb_add(&redirect->node, &pool->row.redirects, redirect_less);
-	WRITE_ONCE(pool->row.count, pool->row.count + 1);
+	rb_add(&redirect->node, &row->redirects, redirect_less);
+	WRITE_ONCE(row->count, row->count + 1);
 	spin_unlock(&pool->map_lock);
+	return 0;
+}
+
+static void add_dead(struct thr_row *row, struct thr_redirect *redirect, unsigned long count)
+{
+	redirect->dead += count;
+	row->dead += count;
 }
 
 static void forget(struct thr_pool *pool, struct thr_redirect *redirect)
 {
+	struct thr_row *row = &pool->row;
+
 	spin_lock(&pool->map_lock);
-	rb_erase(&redirect->node, &pool->row.redirects);
-	WRITE_ONCE(pool->row.count, pool->row.count - 1);
+	rb_erase(&redirect->node, &row->redirects);
+	WRITE_ONCE(row->count, row->count - 1);
 	spin_unlock(&pool->map_lock);
+	row->dead -= redirect->dead;
 	list_del(&redirect->list);
-	kfree(redirect);
+	if (is_reserve(row, redirect))
+		add_spare(row, redirect);
+	else
+		kfree(redirect);
 }
 
 static struct thr_redirect *oldest(struct thr_pool *pool)
@@ -108,12 +155,13 @@ int thr_redirect_add(struct thr_pool *pool, const struct thr_entry *entry)
 
 	if (old && old->span != entry->span)
 		r = thr_snapshot_newest(pool, entry->span, &between);
-	if (r)
+	r = r ?: insert(pool, entry);
+	if (r || !old || between > old->span)
 		return r;
-	insert(pool, entry);
-	if (!old || between > old->span)
-		return 0;
 
+	/* It keeps its place in the log until the cleaner gets there. */
+	if (old != oldest(pool))
+		add_dead(&pool->row, list_next_entry(old, list), old->dead + 1);
 	/* Its space is reused only after a checkpoint, which makes the new one durable. */
 	location = old->source.location;
 	forget(pool, old);
@@ -192,6 +240,7 @@ bool thr_restore_needs(struct thr_pool *pool, u64 snapshot)
 
 static int load_segment(struct thr_pool *pool, const struct thr_segment *segment, u64 *span)
 {
+	unsigned long before = pool->row.count;
 	struct thr_part *part = &pool->part;
 	unsigned int index, i;
 
@@ -207,10 +256,25 @@ static int load_segment(struct thr_pool *pool, const struct thr_segment *segment
 			    entry->span > pool->counters[THR_LAST_SNAPSHOT])
 				return thr_damage(pool, "a redirect in segment %#llx is malformed",
 						  segment->id);
-			insert(pool, entry);
+			r = insert(pool, entry);
+			if (r)
+				return r;
 		}
 	}
+	if (before && pool->row.count > before)
+		add_dead(&pool->row, list_last_entry(&pool->row.log, struct thr_redirect, list),
+			 segment->slots - (pool->row.count - before));
 	return 0;
+}
+
+void thr_row_init(struct thr_pool *pool)
+{
+	unsigned int i;
+
+	INIT_LIST_HEAD(&pool->row.log);
+	INIT_LIST_HEAD(&pool->row.spares);
+	for (i = 0; i < THR_BATCH_ITEMS; i++)
+		add_spare(&pool->row, &pool->row.reserve[i]);
 }
 
 int thr_row_load(struct thr_pool *pool)
@@ -232,9 +296,18 @@ int thr_row_load(struct thr_pool *pool)
 
 void thr_row_destroy(struct thr_pool *pool)
 {
+	struct thr_redirect *spare, *next;
+
 	while (oldest(pool)) {
 		forget(pool, oldest(pool));
 		cond_resched();
+	}
+	list_for_each_entry_safe(spare, next, &pool->row.spares, list) {
+		if (!is_reserve(&pool->row, spare)) {
+			list_del(&spare->list);
+			pool->row.nr_spares--;
+			kfree(spare);
+		}
 	}
 }
 
@@ -253,12 +326,6 @@ u64 thr_row_backlog(struct thr_pool *pool)
 	for (i = 0; i < pool->row.nr_restores; i++)
 		chunks += pool->row.restores[i].chunks;
 	return chunks;
-}
-
-u64 thr_row_limit(struct thr_pool *pool)
-{
-	return pool->settings[THR_SET_ROW_LIMIT] ?:
-	       min_t(u64, DEFAULT_LIMIT, thr_space_fast(pool) / 4);
 }
 
 void thr_row_drain_begin(struct thr_pool *pool)

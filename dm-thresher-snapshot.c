@@ -103,56 +103,89 @@ int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name
 	return r;
 }
 
-static int count_changes(struct thr_pool *pool, u64 since, u64 *chunks)
+/* Takes pool->lock for a step at a time. */
+static int count_changes(struct thr_pool *pool, const char *spec, struct thr_changes *changes,
+			 u64 *chunks)
 {
-	struct thr_changes *changes = kzalloc(sizeof(*changes), GFP_NOIO);
+	struct thr_snapshot source;
 	int r = 0;
 
-	if (!changes)
-		return -ENOMEM;
-	changes->since = since;
 	changes->until = U64_MAX;
 	changes->pending = true;
 	for (*chunks = 0; !r && changes->next != U64_MAX;) {
-		r = thr_pool_interrupted(pool) ? -EINTR : thr_changes_step(pool, changes);
+		if (thr_pool_interrupted(pool))
+			return -EINTR;
+		mutex_lock(&pool->lock);
+		r = thr_snapshot_find(pool, spec, &source);
+		if (!r) {
+			changes->since = changes->since ?: source.id;
+			r = thr_changes_step(pool, changes);
+		}
+		mutex_unlock(&pool->lock);
 		*chunks += bitmap_weight(changes->changed, THR_CHANGES_STEP);
 	}
+	return r;
+}
+
+int thr_snapshot_measure(struct thr_pool *pool, const char *spec, struct thr_rollback *rollback)
+{
+	struct thr_changes *changes = kzalloc(sizeof(*changes), GFP_NOIO);
+	int r;
+
+	if (!changes)
+		return -ENOMEM;
+	mutex_lock(&pool->lock);
+	rollback->written = pool->written;
+	rollback->restores = pool->row.restored + pool->row.nr_restores;
+	mutex_unlock(&pool->lock);
+	r = count_changes(pool, spec, changes, &rollback->chunks);
+	rollback->source = changes->since;
 	kfree(changes);
 	return r;
 }
 
-static int roll_back(struct thr_pool *pool, const struct thr_snapshot *source, u64 *undo)
+static int roll_back(struct thr_pool *pool, const struct thr_rollback *rollback, u64 *undo)
 {
-	u64 chunks, sectors;
-	int r;
+	u64 chunks = min(rollback->chunks + pool->written - rollback->written,
+			 thr_volume_chunks(pool)), sectors;
+	int r = thr_snapshot_is_visible(pool, rollback->source);
 
+
+	if (r <= 0)
+		return r ?: thr_refuse(pool, -ENOENT, "snapshot deleted meanwhile");
+	if (rollback->restores != pool->row.restored + pool->row.nr_restores)
+		return thr_refuse(pool, -EBUSY, "another restore has begun meanwhile");
 	if (pool->row.nr_restores == THR_MAX_RESTORES)
 		return thr_refuse(pool, -EBUSY, "%u restores are under way; drain first",
 				  THR_MAX_RESTORES);
-	r = count_changes(pool, source->id, &chunks);
-	if (r)
-		return r;
 
 	/* The undo snapshot will capture every chunk that changed. */
 	sectors = thr_chunks_to_sectors(pool, chunks);
-	if (sectors > thr_space_spare(pool) && sectors <= thr_space_left(pool))
-		r = thr_pool_checkpoint(pool);
+	r = sectors > thr_space_spare(pool) && sectors <= thr_space_left(pool) ?
+	    thr_pool_checkpoint(pool) : 0;
 	if (!r && sectors > thr_space_spare(pool))
 		return thr_refuse(pool, -ENOSPC,
 				  "the restore needs %llu sectors of the pool, which has room for %llu",
 				  sectors, thr_space_left(pool));
-	return r ?: take(pool, 1, NULL, source->id, chunks, undo);
+	return r ?: take(pool, 1, NULL, rollback->source, chunks, undo);
+}
+
+int thr_snapshot_roll_back(struct thr_pool *pool, const struct thr_rollback *rollback, u64 *undo)
+{
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = roll_back(pool, rollback, undo);
+	thr_pool_unlock_all(pool);
+	return r;
 }
 
 int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo)
 {
-	struct thr_snapshot source;
-	int r;
+	struct thr_rollback rollback;
 
-	thr_pool_lock_all(pool);
-	r = thr_snapshot_find(pool, spec, &source) ?: roll_back(pool, &source, undo);
-	thr_pool_unlock_all(pool);
-	return r;
+	return thr_snapshot_measure(pool, spec, &rollback) ?:
+	       thr_snapshot_roll_back(pool, &rollback, undo);
 }
 
 /* Reads the next batch of it. */

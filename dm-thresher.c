@@ -186,6 +186,7 @@ static int thresher_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 	}
 
 	ti->per_io_data_size = sizeof(struct thr_io);
+	ti->limit_swap_bios = true;
 	ti->num_flush_bios = 1;
 	ti->flush_supported = true;
 	ti->num_discard_bios = 1;

@@ -65,7 +65,7 @@ struct thr_batch {
 	/* While it holds writes. */
 	struct list_head list;		/* in pool->writers, under pool->map_lock */
 	bool diverts;			/* some item is THR_DIVERT */
-	unsigned int redirects;		/* that count against the limit */
+	unsigned int redirects;		/* that it was promised */
 	u64 promised;			/* sectors */
 };
 

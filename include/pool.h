@@ -78,6 +78,7 @@ struct thr_pool {
 	struct thr_work work;
 	struct thr_newest newest[THR_NEWEST_CACHE];
 	struct list_head writers;	/* batches; changed under map_lock too */
+	u64 written;			/* chunks of the volume, in the batches that have ended */
 
 	void *block;			/* scratch for superblocks */
 	u8 value[THR_MAX_VALUE];	/* scratch for one value of the tree */

@@ -33,6 +33,12 @@ struct thr_pins {
 	struct list_head list;
 };
 
+/* What a restore would rewrite, and how far the pool had got when that was counted. */
+struct thr_rollback {
+	u64 source, chunks;
+	u64 written, restores;
+};
+
 #define THR_NEWEST_CACHE 256
 
 /* Remembers answers of thr_snapshot_newest(). */
@@ -80,6 +86,9 @@ bool thr_snapshot_is_open(struct thr_pool *pool, u64 id);
  */
 int thr_snapshot_take(struct thr_pool *pool, unsigned int rank, const char *name, u64 *id);
 int thr_snapshot_restore(struct thr_pool *pool, const char *spec, u64 *undo);
+/* The same in two halves. The first takes long, and writes may go on meanwhile. */
+int thr_snapshot_measure(struct thr_pool *pool, const char *spec, struct thr_rollback *rollback);
+int thr_snapshot_roll_back(struct thr_pool *pool, const struct thr_rollback *rollback, u64 *undo);
 /* Reads all of a snapshot that has seals, since a restore leaves shared chunks as they are. */
 int thr_snapshot_verify(struct thr_pool *pool, const char *spec);
 int thr_snapshot_delete(struct thr_pool *pool, const char *spec);

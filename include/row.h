@@ -16,6 +16,7 @@ struct thr_redirect {
 	u64 chunk;
 	u64 span;
 	struct thr_source source;
+	unsigned long dead;	/* superseded ones between it and the one before */
 };
 
 /* From @span on, the volume is @source again, apart from later redirects. */
@@ -36,9 +37,17 @@ struct thr_row {
 	struct list_head log;
 	struct thr_restore restores[THR_MAX_RESTORES];	/* oldest first */
 	unsigned long promised;		/* redirects in batches in flight */
+	unsigned long dead;		/* superseded, in the middle of the log */
+	s64 debt;			/* chunks to clean, before a write may pass the limit */
+	bool stuck;			/* the cleaner's last step failed */
 	u64 restored;			/* how many restores have ended */
 	bool blocks_writes;		/* one has had to wait since the cleaner last got on */
 	unsigned int draining;		/* callers that wait for a complete master */
+
+	/* Memory for the promised ones. @reserve alone lets any write go once the log is empty. */
+	struct list_head spares;
+	unsigned long nr_spares;
+	struct thr_redirect reserve[THR_BATCH_ITEMS];
 };
 
 /* The first redirect of a chunk from @chunk on, or NULL. pool->map_lock is enough. */
@@ -47,6 +56,8 @@ struct thr_redirect *thr_redirect_next(struct thr_redirect *redirect);
 /* The newest one of @chunk from before @snapshot, or NULL. */
 struct thr_redirect *thr_redirect_find(struct thr_pool *pool, u64 chunk, u64 snapshot);
 bool thr_redirect_within(struct thr_pool *pool, u64 first, u64 last);
+/* Sets memory aside for so many more than are promised. It never waits for any. */
+bool thr_redirects_provide(struct thr_pool *pool, unsigned int count);
 int thr_redirect_add(struct thr_pool *pool, const struct thr_entry *entry);
 int thr_redirect_retire(struct thr_pool *pool, u64 location);
 
@@ -54,14 +65,23 @@ int thr_restore_begin(struct thr_pool *pool, u64 source, u64 span, u64 chunks);
 int thr_restore_advance(struct thr_pool *pool, u64 cursor, u64 chunks);
 bool thr_restore_needs(struct thr_pool *pool, u64 snapshot);
 
+void thr_row_init(struct thr_pool *pool);
 int thr_row_load(struct thr_pool *pool);
 void thr_row_destroy(struct thr_pool *pool);
 /* The span of the oldest pending work, or U64_MAX. */
 u64 thr_row_oldest(struct thr_pool *pool);
 /* The chunks that the master lacks, at most. */
 u64 thr_row_backlog(struct thr_pool *pool);
+
+/* dm-thresher-backlog.c; these do not sleep. */
+
 /* In sectors. */
 u64 thr_row_limit(struct thr_pool *pool);
+/* Do so many more redirects stay within that? */
+bool thr_backlog_has_room(struct thr_pool *pool, unsigned int redirects);
+/* For a write that would wait for the cleaner: may it go now, and leave a debt? */
+bool thr_backlog_borrow(struct thr_pool *pool, unsigned int redirects);
+void thr_backlog_cleaned(struct thr_pool *pool, unsigned int chunks);
 
 /* Between these two, writes avoid redirects, so that a drain ends. They take pool->lock. */
 void thr_row_drain_begin(struct thr_pool *pool);
