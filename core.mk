@@ -5,6 +5,7 @@ thresher-core := \
 	dm-thresher-batch.c \
 	dm-thresher-bitmap.c \
 	dm-thresher-block.c \
+	dm-thresher-bypass.c \
 	dm-thresher-changes.c \
 	dm-thresher-checkpoint.c \
 	dm-thresher-clean.c \
@@ -14,6 +15,8 @@ thresher-core := \
 	dm-thresher-damage.c \
 	dm-thresher-diff.c \
 	dm-thresher-evacuate.c \
+	dm-thresher-evict.c \
+	dm-thresher-hole.c \
 	dm-thresher-index.c \
 	dm-thresher-journal.c \
 	dm-thresher-keep.c \

@@ -9,6 +9,7 @@
  * thus one sequential read of the pool, and frees whole segments.
  */
 
+#include "bypass.h"
 #include "cow.h"
 #include "master.h"
 #include "view.h"
@@ -95,40 +96,22 @@ static int choose(struct thr_pool *pool, struct thr_batch *batch, struct thr_dis
 
 		r = thr_cmt_owes(pool, item->entry.chunk);
 		item->action = r ? THR_CAPTURE : THR_PASS;
+		r = r > 0 ? thr_is_hole(pool, item->entry.chunk) : r;
+		item->lost = r;
 		item->to = thr_chunk_length(pool, item->entry.chunk);
 	}
 	return min(r, 0);
 }
 
-/*
- * A bad sector of the master would hold up the log, and with it the volume, for
- * good. Once it matters, the snapshots lose the chunk that they cannot read anyway.
- */
-static void give_up_unreadable(struct thr_pool *pool, struct thr_batch *batch)
+/* Does anybody wait for the cleaner? Until then, a disk's error has time to pass. */
+static bool is_awaited(struct thr_pool *pool)
 {
-	struct thr_item *item;
+	bool awaited;
 
-	/* Only an error between two answers tells a bad sector from an outage. */
-	if (!thr_master_answers(pool, batch->stage))
-		return;
-	for (item = batch->items; item < batch->items + batch->count; item++) {
-		if (item->error)
-			thr_batch_queue_master(pool, batch, item);
-		item->error = 0;
-	}
-	if (!thr_batch_transfer(batch, THR_READ) || !thr_master_answers(pool, batch->stage))
-		return;
 	mutex_lock(&pool->lock);
-	for (item = batch->items; item < batch->items + batch->count; item++) {
-		if (!item->error || !(pool->row.draining || pool->row.blocks_writes))
-			continue;
-		thr_damage(pool, "cannot read chunk %llu of the master: the snapshots lose it",
-			   item->entry.chunk);
-		memset(item->data, 0, thr_chunk_size(pool));
-		item->lost = true;
-		item->error = 0;
-	}
+	awaited = pool->row.draining || pool->row.blocks_writes;
 	mutex_unlock(&pool->lock);
+	return awaited;
 }
 
 static int capture(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
@@ -137,14 +120,45 @@ static int capture(struct thr_pool *pool, struct thr_batch *batch, bool last_att
 	int r;
 
 	thr_write_read(pool, batch);
-	if (last_attempt)
-		give_up_unreadable(pool, batch);
+	/* A bad sector of the master would hold up the log, and with it the volume, for good. */
+	if (last_attempt && is_awaited(pool))
+		thr_write_give_up(pool, batch);
 	r = thr_write_commit(pool, batch, false);
 	for (i = 0; !r && i < batch->count; i++) {
 		batch->items[i].action = THR_PASS;
+		batch->items[i].lost = false;
 		r = batch->items[i].error;
 	}
 	return r;
+}
+
+/* Are all the disks there that a read may have needed? */
+static bool disks_answer(struct thr_pool *pool, struct thr_batch *batch, bool cold)
+{
+	return !thr_pool_failed(pool) && thr_devices_answer(pool, cold, batch->stage) &&
+	       thr_master_answers(pool, batch->stage);
+}
+
+/* Reads the new content. What cannot be had is in the end marked as lost. */
+static int fetch(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	bool cold = READ_ONCE(pool->row.nr_restores), unread = false;
+	bool may_lose = last_attempt && disks_answer(pool, batch, cold);
+
+	if (!thr_view_fetch(pool, batch))
+		return 0;
+	for (item = batch->items; item < end; item++)
+		unread |= item->error && item->error != -EILSEQ;
+	if (unread ? !may_lose || !is_awaited(pool) || !disks_answer(pool, batch, cold) :
+		     !last_attempt || !disks_answer(pool, batch, false))
+		return -EIO;
+
+	for (item = batch->items; item < end; item++) {
+		item->lost = item->error;
+		item->error = 0;
+	}
+	return 0;
 }
 
 static int write_master(struct thr_pool *pool, struct thr_batch *batch)
@@ -155,6 +169,8 @@ static int write_master(struct thr_pool *pool, struct thr_batch *batch)
 	for (item = batch->items; !r && item < batch->items + batch->count; item++) {
 		u64 start = thr_chunks_to_sectors(pool, item->entry.chunk), end = start + item->to;
 
+		if (item->lost)
+			continue;
 		if (thr_witness_next(pool, start, end) < end)
 			r = thr_master_write(pool, start, item->to, item->data);
 		else
@@ -176,13 +192,13 @@ static int clean_batch(struct thr_pool *pool, struct thr_batch *batch, bool last
 	if (r || !op.type)
 		return r;
 
-	r = capture(pool, batch, last_attempt) ?: thr_view_fetch(pool, batch) ?:
+	r = capture(pool, batch, last_attempt) ?: fetch(pool, batch, last_attempt) ?:
 	    write_master(pool, batch);
 
 	thr_pool_lock_all(pool);
 	pool->witnesses.cleaning = NULL;
 	if (!r) {
-		r = thr_journal_perform(pool, &op);
+		r = thr_holes_record(pool, batch) ?: thr_journal_perform(pool, &op);
 		thr_backlog_cleaned(pool, batch->count);
 	}
 	thr_pool_unlock_all(pool);
@@ -203,7 +219,8 @@ int thr_clean_step(struct thr_pool *pool, struct thr_batch *batch)
 	mutex_lock(&pool->lock);
 	pool->row.stuck = r < 0;
 	mutex_unlock(&pool->lock);
-	if (r < 0)
-		return thr_refuse(pool, -EIO, "cannot bring the master up to date");
-	return r;
+	if (r >= 0)
+		return r;
+	thr_pool_probe(pool, batch->stage);
+	return thr_refuse(pool, -EIO, "cannot bring the master up to date");
 }

@@ -7,8 +7,9 @@
  * is acknowledged once written, and becomes durable with the next record.
  */
 
+#include "bypass.h"
 #include "cow.h"
-#include "pool.h"
+#include "master.h"
 #include "view.h"
 
 /* What one write adds to a batch, by chunk from its first. */
@@ -43,9 +44,13 @@ bool thr_write_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors
 {
 	u64 first = thr_chunk_of(pool, sector), last = thr_chunk_of(pool, sector + sectors - 1);
 
+	if (pool->trail) {
+		thr_trail_mark(pool->trail, first, last);
+		return true;
+	}
 	/* A redirect on its way would hide this write, should its chunk have ceased to owe. */
 	return thr_cmt_settled(pool, first, last) && !thr_redirect_within(pool, first, last) &&
-	       !is_claimed(pool, 0, first, last, true) &&
+	       !is_claimed(pool, 0, first, last, true) && !thr_holes_near(pool, first, last) &&
 	       thr_witness_first(pool, sector, sector + sectors) == sector + sectors;
 }
 
@@ -54,7 +59,7 @@ int thr_write_may_discard(struct thr_pool *pool, u64 chunk)
 	u64 start = thr_chunks_to_sectors(pool, chunk), end = start + thr_chunk_sectors(pool);
 	int r;
 
-	if (pool->cmt.behind || thr_redirect_within(pool, chunk, chunk) ||
+	if (pool->cmt.behind || pool->trail || thr_redirect_within(pool, chunk, chunk) ||
 	    is_claimed(pool, 0, chunk, chunk, false) || thr_witness_first(pool, start, end) < end)
 		return 0;
 	r = thr_cmt_owes(pool, chunk);
@@ -70,6 +75,14 @@ void thr_write_begin(struct thr_pool *pool, struct thr_batch *batch, struct thr_
 	batch->promised = 0;
 }
 
+/* Metadata that cannot be read would fail writes for good, unless the pool is left out. */
+static int blame_pool(struct thr_pool *pool, const struct thr_batch *batch, int error)
+{
+	if (batch->view.snapshot == THR_VOLUME && thr_pool_is_dispensable(pool))
+		thr_pool_fail(pool, error, "looking up what a write owes");
+	return -EIO;
+}
+
 static int classify_chunks(struct thr_pool *pool, struct thr_batch *batch, struct plan *plan)
 {
 	unsigned int i;
@@ -80,14 +93,15 @@ static int classify_chunks(struct thr_pool *pool, struct thr_batch *batch, struc
 
 		if (thr_batch_find(batch, chunk))
 			continue;
-		if (batch->view.overlay || pool->cmt.behind ||
-		    thr_redirect_within(pool, chunk, chunk)) {
+		r = batch->view.overlay || pool->cmt.behind ||
+		    thr_redirect_within(pool, chunk, chunk) ? 1 : thr_is_hole(pool, chunk);
+		if (r > 0) {
 			__set_bit(i, plan->diverted);
 			continue;
 		}
-		r = thr_cmt_owes(pool, chunk);
+		r = r ?: thr_cmt_owes(pool, chunk);
 		if (r < 0)
-			return -EIO;
+			return blame_pool(pool, batch, r);
 		__assign_bit(i, plan->owed, r);
 	}
 	return 0;
@@ -146,12 +160,15 @@ static int admit(struct thr_pool *pool, struct thr_batch *batch, struct plan *pl
 
 	plan->sectors = thr_chunks_to_sectors(pool, owed + diverted);
 	r = batch->view.overlay ? 0 : choose_ways(pool, plan, owed, diverted);
-	if (r || plan->sectors <= thr_space_spare(pool))
+	if (r || thr_room_allows(pool, plan->sectors, batch->view.overlay))
 		return r;
 	/* Batches in flight may take less than they were promised. */
 	if (pool->space.promised)
 		return -EBUSY;
-	pool->space.wanted = max(pool->space.wanted, plan->sectors);
+	if (batch->view.overlay)
+		thr_room_wish(pool, plan->sectors);
+	else
+		thr_room_want(pool, plan->sectors, plan->first, plan->chunks);
 	return -ENOSPC;
 }
 
@@ -165,6 +182,10 @@ int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
 
 	lockdep_assert_held(&pool->lock);
 	plan.chunks = last - plan.first + 1;
+	if (pool->trail && !batch->view.overlay) {
+		thr_trail_mark(pool->trail, plan.first, last);
+		return 0;
+	}
 	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
 		return -EBUSY;
 	r = classify_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
@@ -205,15 +226,44 @@ void thr_write_claim(struct thr_pool *pool, struct thr_batch *batch)
 	spin_unlock(&pool->map_lock);
 }
 
+void thr_write_give_up(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item;
+
+	/* Only an error between two answers tells a bad sector from an outage. */
+	if (!thr_master_answers(pool, batch->stage))
+		return;
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (item->error)
+			thr_batch_queue_master(pool, batch, item);
+		item->error = 0;
+	}
+	if (!thr_batch_transfer(batch, THR_READ) || !thr_master_answers(pool, batch->stage))
+		return;
+	mutex_lock(&pool->lock);
+	for (item = batch->items; item < batch->items + batch->count; item++) {
+		if (!item->error)
+			continue;
+		thr_damage(pool, "cannot read chunk %llu of the master: the snapshots lose it",
+			   item->entry.chunk);
+		item->lost = true;
+		item->error = 0;
+	}
+	mutex_unlock(&pool->lock);
+}
+
 void thr_write_read(struct thr_pool *pool, struct thr_batch *batch)
 {
 	unsigned int i;
 
 	thr_batch_assign(pool, batch);
 	for (i = 0; i < batch->count; i++)
-		if (batch->items[i].action == THR_CAPTURE)
+		if (batch->items[i].action == THR_CAPTURE && !batch->items[i].lost)
 			thr_batch_queue_master(pool, batch, &batch->items[i]);
-	thr_batch_transfer(batch, THR_READ);
+	/* Overwriting a bad sector is what mends it. */
+	if (thr_batch_transfer(batch, THR_READ) && batch->view.snapshot == THR_VOLUME &&
+	    thr_pool_is_dispensable(pool))
+		thr_write_give_up(pool, batch);
 	if (batch->diverts)
 		thr_view_fetch(pool, batch);
 }
@@ -249,7 +299,7 @@ static int append_item(struct thr_pool *pool, struct thr_batch *batch, struct th
 {
 	struct thr_segment *open = &pool->regions[item->region].open;
 	struct thr_entry *entry = &item->entry;
-	bool data = entry->csum != THR_CSUM_ZERO;
+	bool data = thr_csum_has_data(pool, entry->csum);
 	struct thr_disk_op op;
 	int r;
 
@@ -283,7 +333,7 @@ static void choose_regions(struct thr_pool *pool, struct thr_batch *batch, unsig
 			int r = thr_cmt_classify(pool, &item->entry, &item->region);
 
 			if (r < 0)
-				item->error = -EIO;
+				item->error = blame_pool(pool, batch, r);
 			if (r <= 0)
 				item->action = THR_PASS;
 		} else if (item->action == THR_DIVERT) {
@@ -292,7 +342,7 @@ static void choose_regions(struct thr_pool *pool, struct thr_batch *batch, unsig
 			item->entry.span = batch->view.overlay ?: pool->counters[THR_LAST_SNAPSHOT];
 		}
 		if (item->action != THR_PASS)
-			chunks[item->region] += item->entry.csum != THR_CSUM_ZERO;
+			chunks[item->region] += thr_csum_has_data(pool, item->entry.csum);
 	}
 }
 
@@ -300,7 +350,7 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 {
 	struct thr_item *item, *end = batch->items + batch->count;
 	unsigned int chunks[THR_REGIONS] = {}, count;
-	bool stored = false;
+	bool stored = false, redirects = false;
 	int r;
 
 	/* At worst, each item opens a segment and is appended to it. */
@@ -313,18 +363,22 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 		if (item->action == THR_PASS)
 			continue;
 		r = append_item(pool, batch, item, chunks[item->region]);
-		chunks[item->region] -= item->entry.csum != THR_CSUM_ZERO;
+		chunks[item->region] -= thr_csum_has_data(pool, item->entry.csum);
 		sync |= item->action == THR_CAPTURE;
+		redirects |= item->region == THR_REGION_REDIRECT;
 		stored = true;
 	}
 	if (r || !stored)
 		return r ?: sync ? thr_journal_sync(pool) : 0;
 
 	count = thr_batch_extents(batch);
-	if (sync)
-		r = thr_journal_commit(pool, batch->extents, count);
-	else
+	/* A pool that has gone must not be left in doubt whether the master is complete. */
+	if (!sync || (redirects && thr_master_is_complete(pool))) {
 		r = thr_journal_defer(pool, batch->extents, count, !batch->view.overlay);
+		count = 0;
+	}
+	if (!r && sync)
+		r = thr_journal_commit(pool, batch->extents, count);
 
 	for (item = batch->items; !r && item < end; item++)
 		if (item->action != THR_PASS)
@@ -351,7 +405,7 @@ static void fence_redirects(struct thr_pool *pool, struct thr_batch *batch)
 int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 {
 	struct thr_item *item;
-	bool any = false;
+	bool any = false, lost = false;
 	int r;
 
 	for (item = batch->items; item < batch->items + batch->count; item++) {
@@ -361,16 +415,35 @@ int thr_write_commit(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 			continue;
 		item->entry.csum = item->lost ? THR_CSUM_LOST :
 						thr_checksum(item->data, thr_chunk_size(pool));
+		lost |= item->lost;
 		any = true;
 	}
 	if (!any && !(sync && READ_ONCE(pool->journal.owes_flush)))
 		return 0;
 
 	thr_pool_lock_all(pool);
-	r = thr_pool_fail(pool, store(pool, batch, sync), "storing chunks");
+	r = lost ? thr_pool_enable(pool, THR_FEATURE_LOSSES) : 0;
+	r = thr_pool_fail(pool, r ?: store(pool, batch, sync), "storing chunks");
 	if (r && !batch->view.overlay)
 		fence_redirects(pool, batch);
 	thr_pool_unlock_all(pool);
+	return r;
+}
+
+int thr_write_losses(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	int r = thr_room_take_reserve(pool, 0);
+
+	for (item = batch->items; item < end; item++) {
+		item->action = THR_CAPTURE;
+		item->lost = true;
+	}
+	thr_pool_unlock_all(pool);
+	r = r ?: thr_write_commit(pool, batch, false);
+	thr_pool_lock_all(pool);
+	for (item = batch->items; !r && item < end; item++)
+		r = item->error;
 	return r;
 }
 

@@ -6,7 +6,7 @@
  * One record is written at a time, together with the data that it describes,
  * and followed by one flush. Only the last record can thus be incomplete, and
  * recovery checks its data. Blocks carry the generation, so records from before
- * a checkpoint never come back, and none is written twice within one.
+ * a checkpoint never come back, and only a mend writes one twice within one.
  */
 
 #include "pool.h"
@@ -76,6 +76,8 @@ int thr_journal_defer(struct thr_pool *pool, struct thr_extent *extents, unsigne
 	if (r)
 		return thr_pool_fail(pool, r, "writing data");
 
+	pool->journal.owed_blocks = pool->journal.blocks;
+	pool->journal.owed_bytes = record_block(&pool->journal, pool->journal.blocks - 1)->bytes;
 	WRITE_ONCE(pool->journal.owes_flush, true);
 	if (for_volume)
 		WRITE_ONCE(pool->journal.owes_volume, true);
@@ -93,11 +95,28 @@ static int flush_written(struct thr_pool *pool)
 	return thr_disk_transfer(THR_FLUSH, journal->flushes, count);
 }
 
+static u64 next_address(struct thr_journal *journal)
+{
+	return thr_address(journal->home, THR_JOURNAL_START + journal->position);
+}
+
+static void finish_record(struct thr_pool *pool, void *record, unsigned int blocks)
+{
+	unsigned int i;
+
+	for (i = 0; i < blocks; i++) {
+		struct thr_disk_journal *block = record + (size_t)i * THR_BLOCK_SIZE;
+
+		thr_block_stamp(pool, block, THR_KIND_JOURNAL, next_address(&pool->journal) + i);
+		block->start = cpu_to_le32(pool->journal.position);
+		block->blocks = cpu_to_le16(blocks);
+		thr_block_seal(block);
+	}
+}
+
 int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsigned int count)
 {
 	struct thr_journal *journal = &pool->journal;
-	u64 start = thr_address(journal->home, THR_JOURNAL_START + journal->position);
-	unsigned int i;
 	int r;
 
 	lockdep_assert_held(&pool->commit_lock);
@@ -105,17 +124,10 @@ int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsign
 		return -EIO;
 
 	mutex_unlock(&pool->lock);
-	for (i = 0; i < journal->blocks; i++) {
-		struct thr_disk_journal *block = record_block(journal, i);
-
-		thr_block_stamp(pool, block, THR_KIND_JOURNAL, start + i);
-		block->start = cpu_to_le32(journal->position);
-		block->blocks = cpu_to_le16(journal->blocks);
-		thr_block_seal(block);
-	}
+	finish_record(pool, journal->record, journal->blocks);
 	extents[count] = (struct thr_extent){
 		.disk = thr_home_disk(pool),
-		.sector = thr_address_sector(start),
+		.sector = thr_address_sector(next_address(journal)),
 		.sectors = journal->blocks << THR_BLOCK_SHIFT,
 		.data = journal->record,
 	};
@@ -150,10 +162,50 @@ int thr_journal_seal(struct thr_pool *pool)
 	return thr_journal_sync(pool);
 }
 
+int thr_journal_touch(struct thr_pool *pool)
+{
+	int r = thr_journal_prepare(pool, 1);
+
+	if (!r && !pool->journal.blocks)
+		begin_block(&pool->journal);
+	return r ?: thr_journal_sync(pool);
+}
+
+static int write_blocks(struct thr_disk *disk, u64 address, unsigned int blocks, void *data)
+{
+	return thr_disk_io(THR_WRITE, disk, thr_address_sector(address), blocks << THR_BLOCK_SHIFT,
+			   data) ?: thr_disk_flush(disk);
+}
+
+int thr_journal_mend(struct thr_pool *pool, struct thr_disk *home)
+{
+	struct thr_journal *journal = &pool->journal;
+	unsigned int blocks = journal->owed_blocks;
+	u64 start = next_address(journal);
+	int r;
+
+	if (journal->position >= journal->size)
+		return 0;
+	mutex_unlock(&pool->lock);
+	finish_record(pool, memset(pool->block, 0, THR_BLOCK_SIZE), 1);
+	r = write_blocks(home, start, 1, pool->block);
+	if (!r && journal->owes_flush) {
+		record_block(journal, blocks - 1)->bytes = journal->owed_bytes;
+		finish_record(pool, journal->record, blocks);
+		/* The first block last, or it might be joined with those of the failed attempt. */
+		if (blocks > 1)
+			r = write_blocks(home, start + 1, blocks - 1, record_block(journal, 1));
+		r = r ?: write_blocks(home, start, 1, journal->record);
+	}
+	mutex_lock(&pool->lock);
+	return r;
+}
+
 int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op)
 {
 	/* In a record of its own, so that it cannot outlive a write that it followed. */
 	int r = thr_journal_sync(pool) ?: thr_journal_prepare(pool, 1);
+	unsigned int position = pool->journal.position;
 
 	if (r)
 		return r;
@@ -161,7 +213,10 @@ int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op)
 	r = thr_journal_sync(pool) ?: thr_op_apply(pool, op) ?: thr_cmt_update(pool);
 
 	/* The snapshot may be on disk after all, and then every chunk owes it a capture. */
-	if (r && op->type == THR_OP_SNAPSHOT)
+	if (r && op->type == THR_OP_SNAPSHOT) {
 		thr_cmt_stop_writes(pool);
+		pool->journal.position = position;
+		pool->journal.may_restore = thr_op_arg(op, 3);
+	}
 	return thr_pool_fail(pool, r, "following the journal");
 }

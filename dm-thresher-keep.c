@@ -62,28 +62,14 @@ static int fetch(struct thr_pool *pool, struct thr_batch *batch)
 		item->action = THR_CAPTURE;
 		item->lost = item->error;
 		item->error = 0;
-		if (item->lost)
-			memset(item->data, 0, thr_chunk_size(pool));
 	}
 	return 0;
-}
-
-/* This may use the room that is kept for the cleaner. */
-static int find_room(struct thr_pool *pool, unsigned int chunks)
-{
-	u64 sectors = thr_space_reserve(pool) / 2 + thr_chunks_to_sectors(pool, chunks);
-	int r = thr_space_ready(pool) < sectors ? thr_pool_checkpoint(pool) : 0;
-
-	if (!r && thr_space_ready(pool) < sectors)
-		return thr_refuse(pool, -ENOSPC,
-				  "the pool has no room to keep the snapshots: add a pool_dev, or drop them with both keep_master and accept_changed_master");
-	return r;
 }
 
 static int store(struct thr_pool *pool, struct thr_batch *batch)
 {
 	struct thr_item *item;
-	int r = find_room(pool, batch->count);
+	int r = thr_room_take_reserve(pool, thr_chunks_to_sectors(pool, batch->count));
 
 	thr_pool_unlock_all(pool);
 	r = r ?: fetch(pool, batch) ?: thr_write_commit(pool, batch, true);
@@ -175,7 +161,25 @@ static int drop_pending(struct thr_pool *pool)
 	return r ?: thr_cmt_update(pool);
 }
 
-static int leave_seals(struct thr_pool *pool)
+/* The master is right as it is, so only the snapshots go on lacking those chunks. */
+static int close_holes(struct thr_pool *pool)
+{
+	struct thr_batch *batch = &pool->work.batch;
+	unsigned int i;
+	u64 chunk = 0;
+	int r;
+
+	do {
+		r = thr_holes_gather(pool, batch, &chunk);
+		if (!r && batch->count)
+			r = thr_write_losses(pool, batch);
+		for (i = 0; !r && i < batch->count; i++)
+			r = thr_hole_set(pool, batch->items[i].entry.chunk, false);
+	} while (!r && batch->count);
+	return r;
+}
+
+int thr_keep_seals(struct thr_pool *pool)
 {
 	int r = thr_reseal_doubt(pool);
 
@@ -199,9 +203,12 @@ int thr_keep_finish(struct thr_pool *pool)
 	thr_pool_lock_all(pool);
 	if (!r && !thr_master_is_complete(pool))
 		r = capture_all(pool) ?: drop_pending(pool);
-	r = r ?: leave_seals(pool);
+	r = r ?: close_holes(pool) ?: thr_keep_seals(pool);
 	thr_pool_unlock_all(pool);
 	mutex_unlock(&pool->work_lock);
+	if (r == -ENOSPC)
+		thr_log(pool->config.name,
+			"the pool has no room to keep the snapshots: add a pool_dev, or drop them with both keep_master and accept_changed_master");
 	return r;
 }
 
@@ -214,7 +221,7 @@ static int keep_open(struct thr_pool *pool)
 				  "nothing is sealed, so the snapshots would lose all that they share with the master");
 	if (!thr_master_is_complete(pool))
 		return thr_refuse(pool, -EBUSY, "the master is incomplete; drain first");
-	return thr_master_flush(pool) ?: leave_seals(pool);
+	return thr_master_flush(pool) ?: thr_keep_seals(pool);
 }
 
 int thr_keep_master(struct thr_pool *pool)

@@ -92,6 +92,12 @@ static bool is_abandoned(struct thr_pool *pool)
 	return pool->config.forget || pool->counters[THR_ABANDONED] < pool->config.abandoned;
 }
 
+/* Was the master written without the pool, by a volume that has taken its trail with it? */
+static bool missed_outage(struct thr_pool *pool)
+{
+	return pool->counters[THR_OUTAGES] < pool->config.outages && !pool->reloading;
+}
+
 int thr_master_judge(struct thr_pool *pool)
 {
 	bool pending = pool->regions[THR_REGION_REDIRECT].live || pool->row.nr_restores;
@@ -99,6 +105,10 @@ int thr_master_judge(struct thr_pool *pool)
 
 	if (is_abandoned(pool))
 		return THR_VERDICT_FORGET;
+	if (pool->config.bypassed)
+		return THR_VERDICT_SAME;
+	if (missed_outage(pool))
+		return pool->config.keep_master ? choose_way_out(pool, true) : THR_VERDICT_KEEP;
 	r = pool->seals.keeping ? 1 : pool->config.no_master ? 0 : fingerprint_differs(pool);
 	if (r)
 		return r < 0 ? r : choose_way_out(pool, pending);
@@ -157,6 +167,10 @@ int thr_master_follow(struct thr_pool *pool, enum thr_verdict verdict)
 		if (r < 0)
 			return r;
 		verdict = THR_VERDICT_KEEP;
+	}
+	if (missed_outage(pool)) {
+		thr_log(pool->config.name, "the volume was stopped while it went without its pool");
+		pool->counters[THR_OUTAGES] = pool->config.outages;
 	}
 	if (verdict == THR_VERDICT_KEEP && !pool->seals.keeping) {
 		pool->seals.keeping = pool->counters[THR_LAST_SNAPSHOT] + 1;

@@ -85,6 +85,7 @@ void thr_pool_reset_tables(struct thr_pool *pool)
 {
 	thr_space_reset(pool);
 	memset(pool->regions, 0, sizeof(pool->regions));
+	thr_holes_reset(pool);
 	pool->counters[THR_SNAPSHOTS] = 0;
 	pool->counters[THR_RUN_BLOCKS] = 0;
 	pool->counters[THR_RUN_ENTRIES] = 0;
@@ -109,7 +110,7 @@ static int load_tables(struct thr_pool *pool)
 
 	for (i = 0; !r && i < THR_REGIONS; i++)
 		r = thr_region_load(pool, i, pool->regions[i].open.id);
-	return r ?: thr_index_load(pool) ?: thr_row_load(pool);
+	return r ?: thr_index_load(pool) ?: thr_row_load(pool) ?: thr_holes_load(pool);
 }
 
 static int recover(struct thr_pool *pool, enum thr_verdict verdict)
@@ -131,6 +132,7 @@ static int recover(struct thr_pool *pool, enum thr_verdict verdict)
 		thr_log(pool->config.name, "dropping all snapshots");
 		/* The journal is not read, and may have given out this many ids. */
 		pool->counters[THR_LAST_SNAPSHOT] += pool->journal.size;
+		pool->counters[THR_OUTAGES] = max(pool->counters[THR_OUTAGES], pool->config.outages);
 		wipe(pool);
 		if (thr_super_write(pool))
 			return thr_refuse(pool, -EIO, "cannot write the superblock");
@@ -144,9 +146,14 @@ static int recover(struct thr_pool *pool, enum thr_verdict verdict)
 static int load(struct thr_pool *pool)
 {
 	int r = thr_super_load(pool);
+	unsigned int i;
 
 	if (r)
 		return r;
+	for_each_set_bit(i, &pool->config.leaving, THR_MAX_DEVICES)
+		pool->space.devices[i].flags |= THR_DEVICE_LEAVING;
+	if (!pool->generation && pool->config.returning)
+		return thr_refuse(pool, -ENODEV, "the pool has been wiped");
 	if (!pool->generation) {
 		r = thr_super_format(pool);
 		return r ? thr_refuse(pool, r, "cannot format the pool") : 0;
@@ -159,9 +166,9 @@ static int load(struct thr_pool *pool)
 static int grow_volume(struct thr_pool *pool)
 {
 	u64 last = thr_volume_chunks(pool) - 1, sectors = pool->sectors;
-	int r = 0;
+	int r = 1;
 
-	while (r >= 0 && thr_chunk_length(pool, last) < thr_chunk_sectors(pool) &&
+	while (r > 0 && thr_chunk_length(pool, last) < thr_chunk_sectors(pool) &&
 	       !thr_read_is_direct(pool, pool->sectors - 1, 1))
 		r = thr_clean_step(pool, &pool->work.batch);
 	if (r < 0)
@@ -184,10 +191,9 @@ int thr_pool_open(struct thr_pool *pool)
 	/* Recovery may have rewritten a capture on any device. */
 	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);
 	r = r ?: thr_members_extend(pool) ?: thr_cmt_update(pool);
-	if (!r) {
+	if (!r && !pool->config.returning)
 		thr_witnesses_renew(pool, false);
-		r = thr_pool_checkpoint(pool);
-	}
+	r = r ?: thr_pool_checkpoint(pool);
 	thr_pool_unlock_all(pool);
 
 	/* Until it is finished, snapshots are right or fail too, and that needs no room. */
@@ -241,6 +247,9 @@ static int give_up(struct thr_pool *pool)
 	if (!thr_master_is_complete(pool))
 		return thr_refuse(pool, -EBUSY, "cannot abandon the pool: redirects remain in it");
 
+	if (pool->counters[THR_HOLES])
+		thr_log(pool->config.name, "%llu lost chunks will read as what the master has",
+			pool->counters[THR_HOLES]);
 	/* On disk first, since writes pass as soon as the CMT is empty. */
 	wipe(pool);
 	pool->counters[THR_ABANDONED]++;
@@ -248,6 +257,9 @@ static int give_up(struct thr_pool *pool)
 
 	thr_cmt_clear(pool);
 	thr_journal_owes_nothing(&pool->journal);
+	/* It starts over, should the superblock have been written. */
+	if (!r)
+		pool->journal.position = 0;
 	return r ? 1 : 0;
 }
 

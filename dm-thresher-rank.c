@@ -214,6 +214,7 @@ static int drop_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot)
 	struct thr_key key = thr_key(THR_KEY_GARBAGE, THR_GARBAGE_OVERLAY, snapshot->overlay, 0);
 
 	snapshot->overlay = 0;
+	pool->work.deletions++;
 	return key.major ? thr_tree_put(pool, key, NULL, 0) : 0;
 }
 
@@ -257,6 +258,7 @@ static int apply_delete(struct thr_pool *pool, struct thr_snapshot *snapshot, bo
 	if (!r && *snapshot->name)
 		r = thr_tree_delete(pool, name_key(snapshot->name, snapshot->id));
 	snapshot->name[0] = '\0';
+	snapshot->flags &= ~(THR_SNAPSHOT_HELD | THR_SNAPSHOT_YIELDS);
 	snapshot->flags |= THR_SNAPSHOT_HIDDEN;
 	pool->counters[THR_SNAPSHOTS]--;
 	pool->counters[THR_EVICTED] += evicted;
@@ -332,8 +334,9 @@ int thr_snapshot_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 	if (op->type == THR_OP_RANK && value && value <= THR_MAX_RANK)
 		return apply_rank(pool, &snapshot, value);
 	if (op->type == THR_OP_HOLD) {
-		snapshot.flags &= ~THR_SNAPSHOT_HELD;
+		snapshot.flags &= ~(THR_SNAPSHOT_HELD | THR_SNAPSHOT_YIELDS);
 		snapshot.flags |= value ? THR_SNAPSHOT_HELD : 0;
+		snapshot.flags |= value == THR_HOLD_YIELDING ? THR_SNAPSHOT_YIELDS : 0;
 		return thr_snapshot_store(pool, &snapshot);
 	}
 	if (op->type == THR_OP_OVERLAY &&

@@ -14,72 +14,88 @@
 #define STEP_SEGMENTS	8
 #define STEP_RECORDS	32
 
-/* Gives the next segment to look at, or -ENOENT at the end. */
-static int sweep_next(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_segment *segment)
+/* Gives the segment to look at, or -ENOENT at the end. */
+static int find_segment(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_segment *segment)
 {
 	for (; sweep->region <= THR_MAX_RANK; sweep->region++, sweep->next = 0) {
-		int r;
+		int r = 0;
 
 		if (!sweep->next) {
 			sweep->next = U64_MAX;
 			r = thr_segment_since(pool, sweep->region, sweep->first_segment,
 					      &sweep->next);
-			if (r)
-				return r;
 		}
-		r = thr_segment_next(pool, sweep->region, sweep->next, segment);
+		r = r ?: thr_segment_next(pool, sweep->region, sweep->next, segment);
 		if (r && r != -ENOENT)
-			return r;
+			sweep->error = r;
+		if (r || segment->id != sweep->next)
+			sweep->part = 0;
 		if (!r && segment->first_span < sweep->to) {
-			sweep->next = segment->id + 1;
+			sweep->next = segment->id;
 			return 0;
 		}
+		sweep->part = 0;
 	}
 	return -ENOENT;
 }
 
-/*
- * The live slots in the sweep's range that its keeper does not need. If @owner
- * is set, only those that this snapshot does need.
- */
-static int find_dead(struct thr_pool *pool, const struct thr_sweep *sweep,
-		     const struct thr_segment *segment, u64 owner, struct thr_mask *dead)
+static int serves(struct thr_pool *pool, struct thr_sweep *sweep, const struct thr_entry *entry,
+		  u64 id)
+{
+	sweep->asked |= id > entry->floor && id < entry->keeper;
+	return thr_entry_serves(pool, entry, id);
+}
+
+static int sweep_part(struct thr_pool *pool, struct thr_sweep *sweep,
+		      const struct thr_segment *segment, u64 owner, struct thr_mask *dead)
 {
 	struct thr_part *part = &pool->part;
-	unsigned int index, i;
+	int r = thr_segment_list(pool, segment, sweep->part, part);
+	unsigned int i;
+
+	for (i = 0; r >= 0 && i < part->count; i++) {
+		const struct thr_entry *entry = &part->entries[i];
+
+		if (entry->span < sweep->from || entry->span >= sweep->to)
+			continue;
+		r = serves(pool, sweep, entry, sweep->keeper);
+		if (r)
+			continue;
+		r = owner ? serves(pool, sweep, entry, owner) : 1;
+		__assign_bit(thr_location_slot(entry->location), dead->bits, r > 0);
+	}
+	return min(r, 0);
+}
+
+int thr_sweep_next(struct thr_pool *pool, struct thr_sweep *sweep, u64 owner,
+		   struct thr_segment *segment, struct thr_mask *dead)
+{
+	int r = find_segment(pool, sweep, segment);
 
 	*dead = (struct thr_mask){};
-	if (segment->last_span < sweep->from || segment->last_keeper <= sweep->keeper)
-		return 0;
-	if (!owner && !sweep->keeper && segment->first_span >= sweep->from &&
-	    segment->last_span < sweep->to) {
+	sweep->asked = false;
+	if (r)
+		return r;
+	if (segment->last_span < sweep->from || segment->last_keeper <= sweep->keeper) {
+		sweep->part = UINT_MAX;
+	} else if (!owner && !sweep->keeper && segment->first_span >= sweep->from &&
+		   segment->last_span < sweep->to) {
 		*dead = segment->live;
-		return 0;
+		sweep->part = UINT_MAX;
 	}
+	for (; sweep->part < thr_segment_parts(segment) && !sweep->asked; sweep->part++)
+		sweep->error = sweep_part(pool, sweep, segment, owner, dead) ?: sweep->error;
 
-	for (index = 0; index < thr_segment_parts(segment); index++) {
-		int r = thr_segment_list(pool, segment, index, part);
-
-		for (i = 0; r >= 0 && i < part->count; i++) {
-			const struct thr_entry *entry = &part->entries[i];
-
-			if (entry->span < sweep->from || entry->span >= sweep->to)
-				continue;
-			r = thr_entry_serves(pool, entry, sweep->keeper);
-			if (r)
-				continue;
-			r = owner ? thr_entry_serves(pool, entry, owner) : 1;
-			__assign_bit(thr_location_slot(entry->location), dead->bits, r > 0);
-		}
-		if (r < 0)
-			return r;
+	if (sweep->part >= thr_segment_parts(segment)) {
+		sweep->next++;
+		sweep->part = 0;
 	}
 	return 0;
 }
 
 static int sweep_deleted(struct thr_pool *pool, struct thr_sweep *sweep)
 {
-	struct thr_key key = thr_key(THR_KEY_DELETED, 0, 0, 0);
+	struct thr_key key = thr_key(THR_KEY_DELETED, 0, pool->work.swept, 0);
 	u64 newest, to;
 	int r;
 
@@ -114,6 +130,12 @@ static int sweep_end(struct thr_pool *pool, struct thr_sweep *sweep)
 {
 	unsigned int i;
 
+	/* Those stay for another try, but the later ones have theirs first. */
+	if (sweep->error) {
+		pool->work.swept = sweep->to;
+		sweep->from = 0;
+		return 0;
+	}
 	for (i = 0; i < STEP_RECORDS; i++) {
 		struct thr_key key = thr_key(THR_KEY_DELETED, 0, sweep->from, 0);
 		int r = thr_tree_next(pool, &key, NULL, 0);
@@ -139,18 +161,22 @@ int thr_reclaim_step(struct thr_pool *pool)
 	int r;
 
 	r = sweep->from ? 0 : sweep_deleted(pool, sweep);
-	if (r)
-		return r == -ENOENT ? 0 : r;
+	if (r == -ENOENT)
+		r = pool->work.swept ? -EIO : 0;
+	if (!sweep->from) {
+		pool->work.swept = 0;
+		return r;
+	}
 
 	/* The keeper may have been deleted since the last step. */
 	r = thr_snapshot_newest(pool, sweep->from, &sweep->keeper);
 	for (i = 0; !r && i < STEP_SEGMENTS; i++) {
-		r = sweep_next(pool, sweep, &segment);
-		if (r == -ENOENT)
+		if (thr_sweep_next(pool, sweep, 0, &segment, &dead))
 			return sweep_end(pool, sweep) ?: 1;
-		r = r ?: find_dead(pool, sweep, &segment, 0, &dead);
-		if (!r && !bitmap_empty(dead.bits, THR_SLOTS))
+		if (!bitmap_empty(dead.bits, THR_SLOTS))
 			r = thr_segment_kill(pool, segment.id, &dead);
+		if (sweep->asked)
+			break;
 	}
 	if (r)
 		sweep->from = 0;
@@ -204,10 +230,8 @@ int thr_sweep_count(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_t
 {
 	struct thr_segment segment;
 	struct thr_mask dead;
-	int r = sweep_next(pool, sweep, &segment);
 
-	if (r)
-		return r == -ENOENT ? 0 : r;
-	return find_dead(pool, sweep, &segment, sweep->from, &dead) ?:
-	       thr_segment_tally(pool, &segment, &dead, tally) ?: 1;
+	if (thr_sweep_next(pool, sweep, sweep->from, &segment, &dead))
+		return sweep->error;
+	return sweep->error ?: thr_segment_tally(pool, &segment, &dead, tally) ?: 1;
 }

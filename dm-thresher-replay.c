@@ -17,17 +17,21 @@ int thr_op_apply(struct thr_pool *pool, const struct thr_disk_op *op)
 	case THR_OP_HOLD:
 	case THR_OP_OVERLAY:
 		pool->work.horizon = 0;
+		pool->work.operations++;
 		pool->seals.is_current = false;
 		return thr_snapshot_apply(pool, op);
 	case THR_OP_RETIRE:
 		return thr_redirect_retire(pool, first);
 	case THR_OP_RESTORED:
+		pool->work.operations += first == U64_MAX;
 		pool->seals.is_current = false;
 		return thr_restore_advance(pool, first, second);
 	case THR_OP_WITNESS:
 	case THR_OP_SETTLE:
 	case THR_OP_DISARM:
 		return thr_witness_apply(pool, op);
+	case THR_OP_HOLE:
+		return thr_hole_set(pool, first, second);
 	case THR_OP_SET:
 		if (!thr_setting_valid(first, second))
 			return thr_damage(pool, "the journal has a bad setting");
@@ -252,7 +256,7 @@ static int replay_append(struct thr_pool *pool, const struct thr_disk_op *op, bo
 
 	if (op->region >= THR_REGIONS || entry.chunk >= thr_volume_chunks(pool) ||
 	    !span_is_possible(pool, op->region, entry.span) ||
-	    !thr_region_has_room(pool, op->region, entry.csum != THR_CSUM_ZERO) ||
+	    !thr_region_has_room(pool, op->region, thr_csum_has_data(pool, entry.csum)) ||
 	    le32_to_cpu(op->slot) != pool->regions[op->region].open.slots)
 		return thr_damage(pool, "the journal has an impossible entry for chunk %llu",
 				  entry.chunk);
@@ -263,9 +267,11 @@ static int replay_append(struct thr_pool *pool, const struct thr_disk_op *op, bo
 	r = in_tail ? verify_slot(pool, op->region, &entry) : 1;
 	if (r < 0)
 		return r;
+	if (r)
+		return thr_entry_publish(pool, op->region, &entry);
 	/* New data that did not arrive had not been flushed, and may be lost. */
-	return r ? thr_entry_publish(pool, op->region, &entry) :
-	       thr_slot_kill(pool, entry.location);
+	__set_bit(op->region, &pool->journal.dropped);
+	return thr_slot_kill(pool, entry.location);
 }
 
 static int replay_op(struct replay *replay, const struct thr_disk_op *op, bool in_tail)

@@ -358,7 +358,8 @@ int thr_reseal_step(struct thr_pool *pool)
 
 static bool lacks_space(struct thr_pool *pool)
 {
-	return pool->space.wanted || thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER]);
+	return pool->space.wanted || pool->room.asked ||
+	       thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER]);
 }
 
 int thr_reseal_is_urgent(struct thr_pool *pool)

@@ -12,6 +12,9 @@
 /* The reserve also has one sector in so many of the fast tier. */
 #define RESERVE_SHARE 128
 
+/* A quarter of that share is lent to writes while the search for space takes long. */
+#define LOAN_SHARE (4 * RESERVE_SHARE)
+
 struct thr_totals thr_space_totals(struct thr_pool *pool, unsigned int mask, unsigned int flags)
 {
 	u64 unit = pool->space.unit << THR_BLOCK_SHIFT;
@@ -64,10 +67,14 @@ u64 thr_space_reserve(struct thr_pool *pool)
 	       thr_seals_reserve(pool);
 }
 
+static u64 kept_back(struct thr_pool *pool)
+{
+	return thr_space_reserve(pool) + thr_chunks_to_sectors(pool, thr_row_backlog(pool));
+}
+
 static u64 beyond_reserve(struct thr_pool *pool, u64 sectors, u64 promised)
 {
-	u64 kept = thr_space_reserve(pool) + thr_chunks_to_sectors(pool, thr_row_backlog(pool)) +
-		   promised;
+	u64 kept = kept_back(pool) + promised;
 
 	return sectors > kept ? sectors - kept : 0;
 }
@@ -85,4 +92,48 @@ u64 thr_space_left(struct thr_pool *pool)
 bool thr_space_is_below(struct thr_pool *pool, unsigned int percent)
 {
 	return thr_space_left(pool) * 100 <= thr_space_fast(pool) * percent;
+}
+
+u64 thr_space_shortfall(struct thr_pool *pool, u64 sectors)
+{
+	u64 needed = kept_back(pool) + sectors;
+
+	return needed - min(needed, fast_totals(pool).free);
+}
+
+/* What overlays leave to the volume. */
+static u64 headroom(struct thr_pool *pool)
+{
+	return div_u64(thr_space_fast(pool) * pool->settings[THR_SET_LOW_WATER], 100);
+}
+
+bool thr_room_allows(struct thr_pool *pool, u64 sectors, bool overlay)
+{
+	u64 loan = pool->room.lending ? thr_space_fast(pool) / LOAN_SHARE : 0;
+
+	if (overlay)
+		return sectors + headroom(pool) <= thr_space_spare(pool);
+	return sectors <= beyond_reserve(pool, thr_space_ready(pool) + loan, pool->space.promised);
+}
+
+void thr_room_want(struct thr_pool *pool, u64 sectors, u64 first, unsigned int chunks)
+{
+	if (sectors <= pool->space.wanted)
+		return;
+	pool->space.wanted = sectors;
+	pool->room.first = first;
+	pool->room.chunks = chunks;
+}
+
+void thr_room_wish(struct thr_pool *pool, u64 sectors)
+{
+	pool->room.wished = max(pool->room.wished, sectors + headroom(pool));
+}
+
+int thr_room_take_reserve(struct thr_pool *pool, u64 sectors)
+{
+	u64 needed = thr_space_reserve(pool) / 2 + sectors;
+	int r = thr_space_ready(pool) < needed ? thr_pool_checkpoint(pool) : 0;
+
+	return r ?: thr_space_ready(pool) < needed ? -ENOSPC : 0;
 }

@@ -349,14 +349,16 @@ bool thr_master_is_complete(struct thr_pool *pool)
 
 bool thr_read_is_direct(struct thr_pool *pool, u64 sector, unsigned int sectors)
 {
-	bool direct;
+	u64 first = thr_chunk_of(pool, sector), last = thr_chunk_of(pool, sector + sectors - 1);
+	bool direct = thr_master_is_complete(pool);
 
-	if (thr_master_is_complete(pool))
+	/* A hole opens before its redirect or restore ends, each under pool->map_lock. */
+	smp_rmb();
+	if (direct && !READ_ONCE(pool->holes.count))
 		return true;
 	spin_lock(&pool->map_lock);
-	direct = !pool->row.nr_restores &&
-		 !thr_redirect_within(pool, thr_chunk_of(pool, sector),
-				      thr_chunk_of(pool, sector + sectors - 1));
+	direct = !pool->row.nr_restores && !thr_redirect_within(pool, first, last) &&
+		 !thr_holes_near(pool, first, last);
 	spin_unlock(&pool->map_lock);
 	return direct;
 }

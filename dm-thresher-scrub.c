@@ -124,7 +124,7 @@ static int check_index(struct thr_pool *pool, struct thr_scrub *scrub)
 	if (r)
 		return 0;
 	/* Before the data: a capture that is found to be wrong meanwhile is met there. */
-	scrub->tour.stage = THR_TOUR_MASTER;
+	scrub->tour.stage = THR_TOUR_HOLES;
 	return scrub->tree_is_damaged ? thr_index_walk(pool, check_reachable, pool) : 0;
 }
 
@@ -229,6 +229,18 @@ static int check_era(struct thr_pool *pool, struct thr_batch *batch, u64 first, 
 	return thr_mark_broken(pool, first, last, batch);
 }
 
+static int check_holes(struct thr_pool *pool, struct thr_scrub *scrub)
+{
+	struct thr_batch *batch = &pool->work.batch;
+	int r = thr_holes_gather(pool, batch, &scrub->chunk);
+
+	if (!r && batch->count)
+		return thr_mark_broken(pool, 1, THR_MAX_ID, batch);
+	scrub->chunk = 0;
+	scrub->tour.stage = THR_TOUR_MASTER;
+	return r;
+}
+
 static int check_master(struct thr_pool *pool, struct thr_scrub *scrub)
 {
 	struct thr_batch *batch = &pool->work.batch;
@@ -288,6 +300,8 @@ int thr_scrub_step(struct thr_pool *pool)
 		check_tree(pool, scrub);
 	for (; !r && i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_INDEX; i++)
 		r = check_index(pool, scrub);
+	if (stage == THR_TOUR_HOLES)
+		r = check_holes(pool, scrub);
 	if (stage == THR_TOUR_MASTER)
 		r = check_master(pool, scrub);
 	if (stage == THR_TOUR_DATA)

@@ -411,7 +411,7 @@ int thr_region_append(struct thr_pool *pool, unsigned int index, struct thr_entr
 	open->last_keeper = max(open->last_keeper, entry->keeper);
 	__set_bit(slot, open->live.bits);
 	region->live++;
-	if (entry->csum != THR_CSUM_ZERO) {
+	if (thr_csum_has_data(pool, entry->csum)) {
 		__set_bit(slot, open->stored.bits);
 		region->stored++;
 	}

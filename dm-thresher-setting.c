@@ -7,6 +7,9 @@
 
 #define MAX_WORDS 3
 
+/* In seconds, and well below what the kernel takes for a hung task. */
+#define FAILURE_TIMEOUT 30
+
 static const struct setting {
 	const char *name;
 	const char *words[MAX_WORDS];	/* none if it is a number */
@@ -27,6 +30,10 @@ static const struct setting {
 	[THR_SET_COLD_RANKS] = { "cold_ranks", .max = BIT_ULL(THR_MAX_RANK + 1) - 1 },
 	[THR_SET_COLD_AFTER] = { "cold_after", .max = BIT_ULL(32) },
 	[THR_SET_SEAL] = { "seal", { "off", "on" }, .max = true },
+	[THR_SET_ON_FAILURE] = { "on_failure", { "error", "continue" },
+				 .max = THR_FAILURE_CONTINUE },
+	[THR_SET_FAILURE_TIMEOUT] = { "failure_timeout", .max = 86400 },
+	[THR_SET_EVICT_OVERLAYS] = { "evict_overlays", { "off", "on" }, .max = true },
 };
 
 const char *thr_setting_name(enum thr_setting setting)
@@ -50,10 +57,17 @@ static void show_ranks(u64 ranks, char *text)
 		strscpy(text, "none", THR_SETTING_SIZE);
 }
 
+u64 thr_failure_timeout(struct thr_pool *pool)
+{
+	return READ_ONCE(pool->settings[THR_SET_FAILURE_TIMEOUT]) ?: FAILURE_TIMEOUT;
+}
+
 void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text)
 {
 	u64 value = setting == THR_SET_ROW_LIMIT ? thr_row_limit(pool) : pool->settings[setting];
 
+	if (setting == THR_SET_FAILURE_TIMEOUT)
+		value = thr_failure_timeout(pool);
 	if (setting == THR_SET_COLD_RANKS)
 		show_ranks(value, text);
 	else if (settings[setting].words[0])
@@ -129,6 +143,20 @@ static int parse(struct thr_pool *pool, enum thr_setting index, const char *text
 			  words[1], words[2] ?: "");
 }
 
+/* Earlier releases overlook a setting in the superblock, but refuse it in the journal. */
+static int set_by_checkpoint(struct thr_pool *pool, enum thr_setting setting, u64 value)
+{
+	u64 old = pool->settings[setting];
+	int r;
+
+	WRITE_ONCE(pool->settings[setting], value);
+	pool->work.operations++;
+	r = thr_pool_checkpoint(pool);
+	if (r)
+		WRITE_ONCE(pool->settings[setting], old);
+	return r;
+}
+
 int thr_setting_set(struct thr_pool *pool, const char *key, const char *text)
 {
 	struct thr_disk_op op;
@@ -149,8 +177,10 @@ int thr_setting_set(struct thr_pool *pool, const char *key, const char *text)
 	thr_pool_lock_all(pool);
 	if (i == THR_SET_SEAL)
 		r = value ? thr_pool_enable(pool, THR_FEATURE_SEALS) : 0;
+	if (i >= THR_SET_ON_FAILURE)
+		r = set_by_checkpoint(pool, i, value);
 	/* The release before seals would take even "off" for damage. */
-	if (!r && (i != THR_SET_SEAL || value != pool->settings[i]))
+	else if (!r && (i != THR_SET_SEAL || value != pool->settings[i]))
 		r = thr_journal_perform(pool, &op);
 	thr_pool_unlock_all(pool);
 	return r;

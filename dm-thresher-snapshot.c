@@ -78,6 +78,11 @@ static int take(struct thr_pool *pool, unsigned int rank, const char *name, u64 
 	if (thr_space_ready(pool) < thr_space_reserve(pool) / 2)
 		return thr_refuse(pool, -ENOSPC, "the pool has no room for another snapshot");
 
+	/* A failure past this point stops all writes, though none has needed the pool so far. */
+	r = pool->cmt.count ? 0 : thr_journal_touch(pool);
+	if (r)
+		return r;
+
 	/* The snapshot shares the master's chunks, so they must not change in a power cut. */
 	r = thr_master_flush(pool) ?: thr_witnesses_commit(pool, thr_witnesses_renew(pool, true)) ?:
 	    (rank ? 0 : lazy_placement(pool));
@@ -260,51 +265,14 @@ int thr_snapshot_rank(struct thr_pool *pool, const char *spec, unsigned int rank
 	return change(pool, spec, THR_OP_RANK, rank);
 }
 
-int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held)
+int thr_snapshot_hold(struct thr_pool *pool, const char *spec, enum thr_hold hold)
 {
-	return change(pool, spec, THR_OP_HOLD, held);
+	return change(pool, spec, THR_OP_HOLD, hold);
 }
 
 int thr_snapshot_reset(struct thr_pool *pool, const char *spec)
 {
 	return change(pool, spec, THR_OP_OVERLAY, 0);
-}
-
-static int find_victim(struct thr_pool *pool, unsigned int rank, struct thr_snapshot *victim)
-{
-	u64 id;
-	int r;
-
-	for (id = 0; !(r = thr_snapshot_next_of_rank(pool, rank, id, victim)); id = victim->id + 1)
-		if (!(victim->flags & (THR_SNAPSHOT_HELD | THR_SNAPSHOT_HIDDEN)) &&
-		    !thr_snapshot_is_open(pool, victim->id))
-			break;
-	return r;
-}
-
-int thr_snapshot_evict(struct thr_pool *pool)
-{
-	struct thr_key deleted = thr_key(THR_KEY_DELETED, 0, 0, 0);
-	struct thr_snapshot victim;
-	unsigned int rank;
-	int r = -ENOENT;
-
-	thr_pool_lock_all(pool);
-	/* A user's deletion that has just come in may be all that the write needs. */
-	if (pool->space.wanted &&
-	    (!thr_tree_next(pool, &deleted, NULL, 0) || thr_reseal_is_urgent(pool) > 0)) {
-		thr_pool_unlock_all(pool);
-		return 1;
-	}
-	for (rank = 0; r == -ENOENT && rank <= THR_MAX_RANK; rank++)
-		r = find_victim(pool, rank, &victim);
-	if (!r) {
-		thr_log(pool->config.name, "the pool is full: evicting snapshot %llu of rank %u",
-			victim.id, victim.rank);
-		r = perform(pool, THR_OP_DELETE, victim.id, true) ?: 1;
-	}
-	thr_pool_unlock_all(pool);
-	return r == -ENOENT ? 0 : r;
 }
 
 static int prepare_overlay(struct thr_pool *pool, struct thr_snapshot *snapshot, const void *writer)

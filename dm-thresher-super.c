@@ -15,6 +15,7 @@
 static const char *const feature_names[THR_FEATURES] = {
 	[THR_FEATURE_WITNESSES] = "witnesses",
 	[THR_FEATURE_SEALS] = "seals",
+	[THR_FEATURE_LOSSES] = "losses",
 };
 
 static int check_master(struct thr_pool *pool)
@@ -295,6 +296,7 @@ int thr_super_format(struct thr_pool *pool)
 	pool->generation = 1;
 	pool->sectors = pool->config.sectors;
 	pool->counters[THR_ABANDONED] = pool->config.abandoned;
+	pool->counters[THR_OUTAGES] = pool->config.outages;
 	thr_settings_default(pool);
 	thr_members_set_home(pool, thr_member_add(pool, 0));
 

@@ -175,7 +175,7 @@ static int is_aged(struct thr_pool *pool, const struct thr_segment *segment)
 
 static bool must_spill(struct thr_pool *pool)
 {
-	return pool->space.wanted > thr_space_left(pool) ||
+	return max(pool->space.wanted, pool->room.asked) > thr_space_left(pool) ||
 	       thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER] + SPILL_MARGIN);
 }
 

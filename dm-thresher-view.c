@@ -33,10 +33,10 @@ static int resolve(struct thr_pool *pool, struct thr_view *view, u64 chunk,
 	unsigned int i = pool->row.nr_restores;
 	struct thr_redirect *redirect;
 	u64 snapshot = view->snapshot;
+	int r;
 
 	if (view->overlay) {
-		int r = thr_overlay_get(pool, view->overlay, chunk, source);
-
+		r = thr_overlay_get(pool, view->overlay, chunk, source);
 		if (r != -ENOENT)
 			return r;
 	}
@@ -55,9 +55,13 @@ static int resolve(struct thr_pool *pool, struct thr_view *view, u64 chunk,
 
 	view->snapshot = snapshot;
 	*source = redirect ? redirect->source : (struct thr_source){};
-	if (redirect || snapshot == THR_VOLUME)
-		return 0;
-	return thr_cst_lookup(pool, snapshot, chunk, source);
+	r = redirect || snapshot == THR_VOLUME ? 0 : thr_cst_lookup(pool, snapshot, chunk, source);
+	if (r || source->location)
+		return r;
+	r = thr_is_hole(pool, chunk);
+	if (r > 0)
+		source->csum = THR_CSUM_LOST;
+	return min(r, 0);
 }
 
 int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
@@ -71,7 +75,7 @@ int thr_view_breaks_seal(struct thr_pool *pool, struct thr_view view, u64 chunk,
 	struct thr_source source;
 	int r = resolve(pool, &view, chunk, &source);
 
-	if (!r && !source.location)
+	if (!r && !source.location && source.csum != THR_CSUM_LOST)
 		source.csum = master_csum;
 	return r ?: thr_seal_is_broken(pool, view.snapshot, chunk, source, U64_MAX);
 }
@@ -170,6 +174,9 @@ static void plan_item(struct thr_pool *pool, struct thr_view view, struct thr_it
 
 	item->error = listed ? 0 : resolve(pool, &view, chunk, &source);
 	if (item->error) {
+		item->state = DONE;
+	} else if (source.csum == THR_CSUM_LOST) {
+		item->error = thr_damage(pool, "chunk %llu is lost", chunk);
 		item->state = DONE;
 	} else if (!source.location) {
 		plan_master(pool, view, item);

@@ -9,17 +9,60 @@
 /* So many times, closing the open segments gives the other jobs a new turn. */
 #define MAX_CLOSINGS 2
 
+/* Writes that have waited so many steps for space may borrow some. */
+#define PATIENCE 64
+
+typedef int (*step_t)(struct thr_pool *pool);
+
+static int compact(struct thr_pool *pool)
+{
+	return thr_repack_step(pool, THR_SPARSE_VERY);
+}
+
+/* The jobs that have several parts. Repacking in this order copies no slot twice. */
+static const struct part {
+	enum thr_job job;
+	step_t step;
+} parts[] = {
+	{ THR_JOB_RECLAIM, thr_reclaim_step },
+	{ THR_JOB_RECLAIM, thr_witness_step },
+	{ THR_JOB_RECLAIM, thr_reseal_release },
+	{ THR_JOB_RECLAIM, thr_garbage_step },
+	{ THR_JOB_REPACK, thr_review_step },
+	{ THR_JOB_REPACK, thr_pack_step },
+	{ THR_JOB_REPACK, compact },
+};
+
+/* A step of the first part that gets anywhere. The job fails only once none does. */
+static int run_parts(struct thr_pool *pool, enum thr_job job)
+{
+	unsigned int *broken = &pool->work.broken_parts, own = 0, i;
+
+	for (i = 0; i < ARRAY_SIZE(parts); i++) {
+		int r;
+
+		if (parts[i].job != job)
+			continue;
+		own |= BIT(i);
+		r = *broken & BIT(i) ? 0 : parts[i].step(pool);
+		if (r > 0)
+			return r;
+		if (r)
+			*broken |= BIT(i);
+	}
+	own &= *broken;
+	*broken &= ~own;
+	return own ? -EIO : 0;
+}
+
 static int reclaim(struct thr_pool *pool)
 {
-	return thr_reclaim_step(pool) ?: thr_witness_step(pool) ?: thr_reseal_release(pool) ?:
-	       thr_garbage_step(pool);
+	return run_parts(pool, THR_JOB_RECLAIM);
 }
 
 static int repack(struct thr_pool *pool)
 {
-	/* In this order, no slot is copied twice. */
-	return thr_review_step(pool) ?: thr_pack_step(pool) ?:
-	       thr_repack_step(pool, THR_SPARSE_VERY);
+	return run_parts(pool, THR_JOB_REPACK);
 }
 
 static int tighten(struct thr_pool *pool)
@@ -44,8 +87,7 @@ static void forget_setbacks(struct thr_work *work)
 }
 
 /* Returns whether the job got anywhere. No @step is the cleaner, which locks for itself. */
-static bool run(struct thr_pool *pool, unsigned int jobs, enum thr_job job,
-		int (*step)(struct thr_pool *pool))
+static bool run(struct thr_pool *pool, unsigned int jobs, enum thr_job job, step_t step)
 {
 	int r;
 
@@ -92,36 +134,100 @@ int thr_work_step(struct thr_pool *pool, unsigned int jobs)
 	return thr_pool_failed(pool) ? -EIO : r;
 }
 
-/* Returns 1 if the write can have its space now. */
-static int take_stock(struct thr_pool *pool)
+/* Returns 1 if so many sectors can be had now. Needs commit_lock and lock. */
+static int take_stock(struct thr_pool *pool, u64 sectors)
 {
-	int r = 0;
+	if (sectors > thr_space_left(pool))
+		return 0;
+	if (sectors > thr_space_spare(pool) && pool->space.freed_blocks)
+		return thr_pool_checkpoint(pool) ?: 1;
+	return 1;
+}
 
-	thr_pool_lock_all(pool);
-	if (pool->space.wanted <= thr_space_left(pool)) {
-		if (pool->space.wanted > thr_space_spare(pool) && pool->space.freed_blocks)
-			r = thr_pool_checkpoint(pool);
-		pool->space.wanted = 0;
-		r = r ?: 1;
+/* Returns 1, or 0 if nothing more can be done. Needs the same, and drops them meanwhile. */
+static int free_some(struct thr_pool *pool, struct thr_eviction *eviction, u64 sectors,
+		     bool may_evict)
+{
+	const unsigned int jobs = THR_JOB_ALL & ~(THR_JOB_EVACUATE | THR_JOB_SCRUB | THR_JOB_SEAL);
+	u64 deletions = pool->work.deletions;
+	int r;
+
+	if (eviction->stage == THR_EVICT_IDLE || eviction->deletions != deletions) {
+		thr_pool_unlock_all(pool);
+		r = thr_work_step(pool, jobs);
+		thr_pool_lock_all(pool);
+		if (r > 0 || sectors <= thr_space_left(pool))
+			return 1;
+		/* A job that is stuck is no reason not to evict. */
+		eviction->deletions = deletions;
 	}
-	thr_pool_unlock_all(pool);
-	return r;
+	if (!may_evict || pool->settings[THR_SET_ON_FULL] != THR_FULL_EVICT)
+		return 0;
+	return thr_pool_tend(pool) ?: thr_evict_step(pool, eviction, sectors);
+}
+
+/* The writes that still wait will ask again. */
+static void end_search(struct thr_pool *pool)
+{
+	if (!pool->space.wanted)
+		pool->room.wished = 0;
+	pool->space.wanted = 0;
+	pool->room.steps = 0;
+	WRITE_ONCE(pool->room.lending, false);
+	pool->work.eviction.is_enough = false;
+	if (pool->work.eviction.stage != THR_EVICT_IDLE)
+		pool->work.eviction = (struct thr_eviction){};
 }
 
 int thr_work_make_room(struct thr_pool *pool)
 {
-	const unsigned int jobs = THR_JOB_ALL & ~(THR_JOB_EVACUATE | THR_JOB_SCRUB | THR_JOB_SEAL);
-	int r = take_stock(pool) ?: thr_work_step(pool, jobs) ?: take_stock(pool);
+	u64 wanted, sectors;
+	int r;
 
-	if (!r && READ_ONCE(pool->settings[THR_SET_ON_FULL]) == THR_FULL_EVICT)
-		r = thr_snapshot_evict(pool);
+	thr_pool_lock_all(pool);
+	wanted = pool->space.wanted;
+	sectors = wanted ?: pool->room.wished;
+	r = thr_pool_failed(pool) ? -EIO : take_stock(pool, sectors);
+	if (r) {
+		end_search(pool);
+	} else {
+		r = free_some(pool, &pool->work.eviction, sectors, wanted);
+		/* A write to the volume may have come behind one to an overlay. */
+		if (!r && wanted != pool->space.wanted)
+			r = 1;
+		if (r <= 0)
+			end_search(pool);
+		else if (wanted && ++pool->room.steps >= PATIENCE)
+			WRITE_ONCE(pool->room.lending, true);
+	}
+	thr_pool_unlock_all(pool);
+	return thr_pool_failed(pool) ? -EIO : r;
+}
 
-	/* The writes that still wait will ask again. */
-	mutex_lock(&pool->lock);
-	if (r <= 0)
-		pool->space.wanted = 0;
-	mutex_unlock(&pool->lock);
-	return r;
+int thr_work_free(struct thr_pool *pool, u64 sectors)
+{
+	struct thr_eviction eviction = {};
+	bool done = false;
+	int r = 1;
+
+	while (r > 0 && !done) {
+		if (thr_pool_interrupted(pool)) {
+			r = -EINTR;
+			break;
+		}
+		thr_pool_lock_all(pool);
+		pool->room.asked = sectors;
+		r = thr_pool_failed(pool) ? -EIO : take_stock(pool, sectors);
+		done = r;
+		if (!r && sectors <= thr_space_fast(pool))
+			r = free_some(pool, &eviction, sectors, true);
+		pool->room.asked = 0;
+		thr_pool_unlock_all(pool);
+		cond_resched();
+	}
+	if (!r)
+		return thr_refuse(pool, -ENOSPC, "the pool cannot free %llu sectors", sectors);
+	return min(r, 0);
 }
 
 void thr_work_retry(struct thr_pool *pool)

@@ -36,7 +36,7 @@ struct thr_item {
 	void *data;		/* the whole chunk's buffer */
 	unsigned int from, to;	/* the sectors of it that are to be read */
 	int error;
-	bool lost;		/* a capture of what the master could not read */
+	bool lost;		/* it has no content, and must read as an error */
 
 	/* For the functions below. */
 	unsigned int state;	/* these two are thr_view_fetch()'s own */

@@ -20,7 +20,7 @@
 #define THR_VERSION		1
 
 /* Incompatible features. Each is set when the pool first uses it. */
-enum thr_feature { THR_FEATURE_WITNESSES, THR_FEATURE_SEALS, THR_FEATURES };
+enum thr_feature { THR_FEATURE_WITNESSES, THR_FEATURE_SEALS, THR_FEATURE_LOSSES, THR_FEATURES };
 
 #define THR_SECTOR_SHIFT	9
 #define THR_BLOCK_SIZE		4096U
@@ -64,7 +64,7 @@ enum thr_feature { THR_FEATURE_WITNESSES, THR_FEATURE_SEALS, THR_FEATURES };
 
 /* The checksum of an all-zero chunk, which is not stored, and of no other. */
 #define THR_CSUM_ZERO		0
-/* That of no chunk at all. The master could not be read, and its slot has zeroes. */
+/* That of a chunk that is lost. Before THR_FEATURE_LOSSES, it got a slot of zeroes. */
 #define THR_CSUM_LOST		1
 
 enum thr_kind {
@@ -137,12 +137,16 @@ enum thr_setting {
 	THR_SET_COLD_RANKS,	/* a bit for each */
 	THR_SET_COLD_AFTER,	/* 0 is never */
 	THR_SET_SEAL,
+	THR_SET_ON_FAILURE,	/* from here on they are set by a checkpoint, not in the journal */
+	THR_SET_FAILURE_TIMEOUT,	/* 0 selects the default */
+	THR_SET_EVICT_OVERLAYS,
 	THR_SETTINGS
 };
 
 enum { THR_FULL_EVICT, THR_FULL_QUEUE, THR_FULL_ERROR };
 enum { THR_CLEANER_IDLE, THR_CLEANER_ON, THR_CLEANER_OFF };
 enum { THR_DISCARD_IGNORE, THR_DISCARD_PASSDOWN };
+enum { THR_FAILURE_ERROR, THR_FAILURE_CONTINUE };
 
 enum thr_counter {
 	THR_LAST_SNAPSHOT,	/* the current span */
@@ -167,6 +171,8 @@ enum thr_counter {
 	THR_SCRUB_ENDED,
 	THR_SCRUB_COMPLETE,	/* the last that could reach every device */
 	THR_ABANDONED,		/* how often */
+	THR_OUTAGES,		/* how often the volume has gone on without the pool */
+	THR_HOLES,		/* THR_KEY_HOLE records */
 	THR_COUNTERS
 };
 
@@ -252,7 +258,7 @@ enum thr_op_type {
 	THR_OP_SNAPSHOT,	/* struct thr_disk_op_snapshot */
 	THR_OP_DELETE,		/* snapshot, evicted */
 	THR_OP_RANK,		/* snapshot, rank */
-	THR_OP_HOLD,		/* snapshot, held */
+	THR_OP_HOLD,		/* snapshot, enum thr_hold */
 	THR_OP_OVERLAY,		/* snapshot, its new overlay or 0 */
 	THR_OP_SET,		/* setting, value */
 	THR_OP_RETIRE,		/* the last location that is in the master */
@@ -260,8 +266,11 @@ enum thr_op_type {
 	THR_OP_WITNESS,		/* struct thr_disk_op_witness */
 	THR_OP_SETTLE,		/* the block of the last THR_OP_WITNESS, which is written */
 	THR_OP_DISARM,		/* a witness's block, or all ones for all */
+	THR_OP_HOLE,		/* chunk, whether it is one */
 	THR_OP_TYPES
 };
+
+enum thr_hold { THR_HOLD_NONE, THR_HOLD_FIRM, THR_HOLD_YIELDING };
 
 #define THR_OP_ARGS		5
 
@@ -312,6 +321,7 @@ enum thr_key_type {
 	THR_KEY_DOUBT,		/* 0, the last id before the master was kept: thr_disk_doubt */
 	THR_KEY_UNSEALED,	/* table, page: how many of its chunks want a seal, in 64 bits */
 	THR_KEY_SEALS,		/* table, page: struct thr_disk_page */
+	THR_KEY_HOLE,		/* 0, a chunk whose content never reached the master: nothing */
 	THR_KEY_TYPES
 };
 
@@ -344,6 +354,7 @@ struct thr_disk_mask {
 #define THR_SNAPSHOT_HELD	0x1
 #define THR_SNAPSHOT_HIDDEN	0x2	/* deleted, but something depends on it */
 #define THR_SNAPSHOT_LAZY	0x4	/* taken at rank 0, so it is no base for diffs */
+#define THR_SNAPSHOT_YIELDS	0x8	/* held, but a full pool evicts it last */
 
 struct thr_disk_snapshot {
 	__le16 rank;

@@ -16,6 +16,10 @@ struct thr_journal {
 	unsigned int size;		/* of the journal, in blocks */
 	unsigned long unflushed;	/* devices written since their last flush */
 	bool unsealed;			/* no record vouches for the last one */
+	bool may_restore;		/* one whose operation has failed may be on disk */
+	unsigned int owed_blocks;	/* the record's acknowledged part, while it owes a flush */
+	__le16 owed_bytes;		/* in the last of those */
+	unsigned long dropped;		/* the regions in which recovery missed data */
 	/* These two are read without a lock. */
 	bool owes_flush;		/* for acknowledged writes */
 	bool owes_volume;		/* for those to the volume */
@@ -74,6 +78,13 @@ int thr_journal_commit(struct thr_pool *pool, struct thr_extent *extents, unsign
 int thr_journal_sync(struct thr_pool *pool);
 /* The same, and vouches for it with an empty record. */
 int thr_journal_seal(struct thr_pool *pool);
+/* Writes a record, be it an empty one. */
+int thr_journal_touch(struct thr_pool *pool);
+/*
+ * For a failed pool: leaves what was acknowledged, and no more, as the journal's last
+ * record on @home. Recovery then finds out how much of its data has survived.
+ */
+int thr_journal_mend(struct thr_pool *pool, struct thr_disk *home);
 /* Makes @op durable, then follows it. */
 int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op);
 

@@ -40,5 +40,7 @@ int thr_master_follow(struct thr_pool *pool, enum thr_verdict verdict);
 int thr_keep_finish(struct thr_pool *pool);
 /* Keeps the complete master of an open pool. No write to the volume may be in flight. */
 int thr_keep_master(struct thr_pool *pool);
+/* The last step of both, which needs all three mutexes: chunks without a seal are lost. */
+int thr_keep_seals(struct thr_pool *pool);
 
 #endif

@@ -8,6 +8,7 @@
 #define DM_THRESHER_POOL_H
 
 #include "cmt.h"
+#include "hole.h"
 #include "index.h"
 #include "journal.h"
 #include "rank.h"
@@ -30,6 +31,10 @@ struct thr_config {
 	bool accept_changed_master;
 	bool keep_master;
 	u64 abandoned;			/* a pool that was abandoned less often is forgotten */
+	u64 outages;			/* one that knows of fewer keeps its master */
+	bool returning;			/* it replaces a failed pool, while writes go on */
+	unsigned long leaving;		/* the devices that that one was evacuating */
+	bool bypassed;			/* the volume knows what was written without it */
 	bool no_master;			/* its disk is a stand-in */
 	bool read_only;			/* the disks keep writes in memory */
 	bool forget;			/* drop all snapshots, whatever the master holds */
@@ -40,6 +45,8 @@ struct thr_config {
 	bool (*interrupted)(void *context);
 	void *context;
 };
+
+struct thr_trail;
 
 struct thr_pool {
 	struct thr_config config;
@@ -66,6 +73,7 @@ struct thr_pool {
 
 	struct thr_tree tree;
 	struct thr_space space;
+	struct thr_room room;
 	struct thr_journal journal;	/* under commit_lock */
 	struct thr_region regions[THR_REGIONS];
 	struct thr_index *index;
@@ -73,12 +81,14 @@ struct thr_pool {
 	struct thr_cst cst;
 	struct thr_packed packed;
 	struct thr_row row;
+	struct thr_holes holes;
 	struct thr_witnesses witnesses;
 	struct thr_seals seals;
 	struct thr_work work;
 	struct thr_newest newest[THR_NEWEST_CACHE];
 	struct list_head writers;	/* batches; changed under map_lock too */
 	u64 written;			/* chunks of the volume, in the batches that have ended */
+	struct thr_trail *trail;	/* while it is bypassed; set under map_lock too */
 
 	void *block;			/* scratch for superblocks */
 	u8 value[THR_MAX_VALUE];	/* scratch for one value of the tree */
@@ -102,6 +112,19 @@ int thr_pool_fail(struct thr_pool *pool, int error, const char *doing);
 static inline bool thr_pool_failed(struct thr_pool *pool)
 {
 	return READ_ONCE(pool->failed);
+}
+
+/* Is the volume to outlive a failure? */
+static inline bool thr_pool_is_dispensable(struct thr_pool *pool)
+{
+	return READ_ONCE(pool->settings[THR_SET_ON_FAILURE]) == THR_FAILURE_CONTINUE;
+}
+
+/* Does a new entry with this checksum take space? */
+static inline bool thr_csum_has_data(struct thr_pool *pool, u64 csum)
+{
+	return csum != THR_CSUM_ZERO &&
+	       (csum != THR_CSUM_LOST || !(pool->features & BIT(THR_FEATURE_LOSSES)));
 }
 
 static inline void thr_pool_lock_all(struct thr_pool *pool)
@@ -208,6 +231,8 @@ const char *thr_setting_name(enum thr_setting setting);
 void thr_setting_show(struct thr_pool *pool, enum thr_setting setting, char *text);
 bool thr_setting_valid(u64 setting, u64 value);
 void thr_settings_default(struct thr_pool *pool);
+/* In seconds. Needs no lock. */
+u64 thr_failure_timeout(struct thr_pool *pool);
 
 /* In bytes. Needs pool->lock. */
 u64 thr_pool_memory(struct thr_pool *pool);

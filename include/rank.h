@@ -93,10 +93,8 @@ int thr_snapshot_roll_back(struct thr_pool *pool, const struct thr_rollback *rol
 int thr_snapshot_verify(struct thr_pool *pool, const char *spec);
 int thr_snapshot_delete(struct thr_pool *pool, const char *spec);
 int thr_snapshot_rank(struct thr_pool *pool, const char *spec, unsigned int rank);
-int thr_snapshot_hold(struct thr_pool *pool, const char *spec, bool held);
+int thr_snapshot_hold(struct thr_pool *pool, const char *spec, enum thr_hold hold);
 int thr_snapshot_reset(struct thr_pool *pool, const char *spec);
-/* Returns 1, or 0 if all are held or open. */
-int thr_snapshot_evict(struct thr_pool *pool);
 /* For a shadow of @sectors. The caller sets pin->writer. */
 int thr_snapshot_pin(struct thr_pool *pool, const char *spec, u64 sectors, struct thr_pin *pin,
 		     struct thr_snapshot *snapshot);

@@ -8,10 +8,10 @@
 
 #include "batch.h"
 
-/* Where a view has a chunk. Needs pool->lock. */
+/* Where a view has a chunk. A hole has no location, and THR_CSUM_LOST. Needs pool->lock. */
 int thr_view_resolve(struct thr_pool *pool, struct thr_view view, u64 chunk,
 		     struct thr_source *source);
-/* Would a read fail for a seal, given the master's checksum? Returns 1 or 0. The same lock. */
+/* Would a read fail for a seal or a hole, given the master's checksum? 1 or 0. The same lock. */
 int thr_view_breaks_seal(struct thr_pool *pool, struct thr_view view, u64 chunk, u64 master_csum);
 /*
  * Reads the wanted sectors of each item as batch->view sees them. Sets the

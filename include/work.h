@@ -18,6 +18,34 @@ struct thr_sweep {
 	u64 first_segment;
 	unsigned int region;
 	u64 next;		/* segment; 0 at the start of a region */
+	unsigned int part;	/* of that one's list */
+	bool asked;		/* the index, which takes time, so a step should end */
+	int error;		/* it has passed over damage */
+};
+
+enum thr_eviction_stage {
+	THR_EVICT_IDLE,
+	THR_EVICT_CANDIDATE,	/* find the next */
+	THR_EVICT_OVERLAY,	/* count its overlay */
+	THR_EVICT_SWEEP,	/* count what dies with it */
+	THR_EVICT_DELETE,
+};
+
+/* The search for snapshots whose deletion frees enough. It starts as zeroes. */
+struct thr_eviction {
+	enum thr_eviction_stage stage;
+	unsigned int worth;	/* with @candidate: all that is worth no more is doomed */
+	u64 candidate;
+	u64 member;		/* the last of its run of doomed snapshots that was looked at */
+	u64 keeper;		/* the snapshot before that run, or 0 */
+	u64 base;		/* the run's last up to @member that diffs need, or @keeper */
+	struct thr_sweep sweep;
+	u64 chunk;		/* in the overlay */
+	u64 bytes;		/* that deleting all the doomed would free, so far */
+	struct thr_entry prize;	/* the first that was found to die; no span if none */
+	bool is_enough;		/* as an earlier search for the same space has shown */
+	u64 deletions;		/* thr_work's, when nothing else was left to do */
+	u64 in_vain;		/* a digest of the state in which the last search failed */
 };
 
 enum thr_review_stage { THR_REVIEW_COST, THR_REVIEW_GAIN, THR_REVIEW_REBASE };
@@ -36,7 +64,8 @@ enum thr_tour_stage {
 	THR_TOUR_START,
 	THR_TOUR_TREE,
 	THR_TOUR_INDEX,
-	THR_TOUR_MASTER,	/* for a scrub only */
+	THR_TOUR_HOLES,		/* these two are for a scrub only */
+	THR_TOUR_MASTER,
 	THR_TOUR_DATA,
 	THR_TOUR_END,
 };
@@ -69,6 +98,10 @@ struct thr_work {
 	struct thr_scrub scrub;
 	struct thr_evacuation evacuation;
 	u64 horizon;			/* spans before it may be packed; 0 if unknown */
+	u64 swept;			/* deletions before it are stuck at damage */
+	u64 operations;			/* on snapshots, since the pool was opened */
+	u64 deletions;			/* those that may leave space to free */
+	struct thr_eviction eviction;	/* for writes */
 
 	/* These need only pool->work_lock. */
 	u64 repack_from[THR_SPARSE_NOT];	/* those before could not be moved */
@@ -78,6 +111,7 @@ struct thr_work {
 	bool sealed_last;		/* so moving the seals on has the next turn */
 	unsigned int closings;		/* that counted as progress */
 	unsigned int broken;		/* the jobs that failed, until that is reported */
+	unsigned int broken_parts;	/* the same, of those that have several */
 	struct thr_changes changes;
 	struct thr_batch batch;
 	struct thr_packing packing;
@@ -112,6 +146,8 @@ int thr_work_step(struct thr_pool *pool, unsigned int jobs);
  * else helps. After 1 the write should be tried again; after 0 it is hopeless.
  */
 int thr_work_make_room(struct thr_pool *pool);
+/* Does the same until so many sectors are free, or else nothing. */
+int thr_work_free(struct thr_pool *pool, u64 sectors);
 /* Makes all durable and gives freed space back, once the pool has gone idle. */
 int thr_work_rest(struct thr_pool *pool);
 
@@ -135,11 +171,19 @@ unsigned int thr_tier_silent(struct thr_pool *pool);
 /* Sets up a sweep over what only @snapshot and those after @keeper need. */
 int thr_sweep_begin(struct thr_pool *pool, struct thr_sweep *sweep,
 		    const struct thr_snapshot *snapshot, u64 keeper);
-/* Adds a segment's worth of that to @tally. */
+/*
+ * Gives the next slots of that, which may be none, or -ENOENT at the end. If @owner
+ * is set, only those that this snapshot needs. It moves on after damage too.
+ */
+int thr_sweep_next(struct thr_pool *pool, struct thr_sweep *sweep, u64 owner,
+		   struct thr_segment *segment, struct thr_mask *dead);
+/* Adds the next to @tally. Returns 1, or 0 at the end. */
 int thr_sweep_count(struct thr_pool *pool, struct thr_sweep *sweep, struct thr_tally *tally);
 
 /* These need pool->commit_lock too. */
 
+/* A step towards @sectors of free space. Returns 1, or 0 if eviction cannot give them. */
+int thr_evict_step(struct thr_pool *pool, struct thr_eviction *eviction, u64 sectors);
 /* Has a scrub begin anew, once a checkpoint follows. */
 void thr_scrub_restart(struct thr_pool *pool);
 /* Asks for a review if snapshot @id exists and is hidden, and returns 0 either way. */

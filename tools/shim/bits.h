@@ -5,6 +5,7 @@
 
 #include "basics.h"
 
+#define BITS_PER_BYTE		8
 #define BITS_PER_LONG		(__SIZEOF_LONG__ * 8)
 #define BIT(number)		(1UL << (number))
 #define BIT_ULL(number)		(1ULL << (number))
@@ -42,6 +43,10 @@ static inline void __clear_bit(unsigned long bit, unsigned long *map)
 {
 	map[bit / BITS_PER_LONG] &= ~BIT(bit % BITS_PER_LONG);
 }
+
+/* There is one thread. */
+#define set_bit		__set_bit
+#define clear_bit	__clear_bit
 
 static inline void __assign_bit(unsigned long bit, unsigned long *map, bool value)
 {
