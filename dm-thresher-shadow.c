@@ -9,22 +9,29 @@
 #include "compat.h"
 #include "volume.h"
 
-static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, bool *writable)
+static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, struct thr_pin *pin)
 {
-	static const struct dm_arg count = { 0, 1, "Invalid number of feature arguments" };
+	static const struct dm_arg count = { 0, 2, "Invalid number of feature arguments" };
 	struct dm_arg_set args = { argc, argv };
 	unsigned int words = 0;
 
 	if (argc && dm_read_arg_group(&count, &args, &words, &ti->error))
 		return -EINVAL;
-	*writable = words;
 	if (args.argc != words) {
 		ti->error = "Too many arguments";
 		return -EINVAL;
 	}
-	if (words && strcasecmp(dm_shift_arg(&args), "writable")) {
-		ti->error = "Unknown feature argument";
-		return -EINVAL;
+	while (args.argc) {
+		const char *word = dm_shift_arg(&args);
+
+		if (!strcasecmp(word, "writable") && !pin->writer) {
+			pin->writer = dm_table_get_md(ti->table);
+		} else if (!strcasecmp(word, "evictable") && !pin->evictable) {
+			pin->evictable = true;
+		} else {
+			ti->error = "Unknown feature argument, or a repeated one";
+			return -EINVAL;
+		}
 	}
 	return 0;
 }
@@ -81,24 +88,20 @@ static void close_volume(struct thr_shadow *shadow)
 static int shadow_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 {
 	struct thr_shadow *shadow;
-	bool writable;
 	int r;
 
 	if (argc < 2) {
-		ti->error = "Expected <volume> <snapshot> [<#args> writable]";
+		ti->error = "Expected <volume> <snapshot> [<#args> <arg>...]";
 		return -EINVAL;
 	}
-	r = parse_features(ti, argc - 2, argv + 2, &writable);
-	if (r)
-		return r;
 	shadow = kzalloc(sizeof(*shadow), GFP_KERNEL);
 	if (!shadow) {
 		ti->error = "Cannot allocate the shadow";
 		return -ENOMEM;
 	}
-	shadow->pin.writer = writable ? dm_table_get_md(ti->table) : NULL;
 
-	r = open_volume(ti, shadow, argv[0]);
+	r = parse_features(ti, argc - 2, argv + 2, &shadow->pin) ?:
+	    open_volume(ti, shadow, argv[0]);
 	if (r)
 		goto free;
 	down_read(&shadow->volume->pool_sem);
@@ -109,8 +112,8 @@ static int shadow_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 
 	ti->private = shadow;
 	ti->per_io_data_size = sizeof(struct thr_io);
-	ti->num_flush_bios = writable;
-	ti->flush_supported = writable;
+	ti->num_flush_bios = !!shadow->pin.writer;
+	ti->flush_supported = !!shadow->pin.writer;
 	return 0;
 
 close:
@@ -168,20 +171,23 @@ static void shadow_status(struct dm_target *ti, status_type_t type, unsigned int
 {
 	struct thr_shadow *shadow = ti->private;
 	struct thr_volume *volume = shadow->volume;
+	unsigned int words = !!shadow->overlay + shadow->pin.evictable;
 	unsigned int sz = 0;
 	bool ok;
 
 	switch (type) {
 	case STATUSTYPE_INFO:
 		down_read(&volume->pool_sem);
-		ok = volume->pool && !thr_pool_failed(volume->pool) && shadow->pin.id;
+		ok = volume->pool && !thr_pool_failed(volume->pool) && READ_ONCE(shadow->pin.id);
 		up_read(&volume->pool_sem);
 		DMEMIT("state=%s snapshot=%llu writable=%d", ok ? "ok" : "failed", shadow->snapshot,
 		       !!shadow->overlay);
 		break;
 	case STATUSTYPE_TABLE:
-		DMEMIT("%u:%u %llu%s", MAJOR(volume->dev), MINOR(volume->dev), shadow->snapshot,
-		       shadow->overlay ? " 1 writable" : "");
+		DMEMIT("%u:%u %llu", MAJOR(volume->dev), MINOR(volume->dev), shadow->snapshot);
+		if (words)
+			DMEMIT(" %u%s%s", words, shadow->overlay ? " writable" : "",
+			       shadow->pin.evictable ? " evictable" : "");
 		break;
 	case STATUSTYPE_IMA:
 		*result = '\0';
@@ -206,7 +212,7 @@ static void shadow_io_hints(struct dm_target *ti, struct queue_limits *limits)
 
 struct target_type thr_shadow_target = {
 	.name = "thresher-shadow",
-	.version = { 1, 0, 0 },
+	.version = { 1, 1, 0 },
 	.features = DM_TARGET_SINGLETON,
 	.module = THIS_MODULE,
 	.ctr = shadow_ctr,

@@ -55,7 +55,7 @@ struct thr_io {
 struct thr_shadow {
 	struct thr_volume *volume;
 	void *handle;			/* keeps the volume's device open */
-	struct thr_pin pin;		/* its id turns 0, under pool_sem, if it is lost */
+	struct thr_pin pin;		/* its id turns 0, at any time, if it is lost */
 	u64 snapshot;
 	u64 overlay;
 };

@@ -19,6 +19,24 @@ test_a_shadow_is_read_only_unless_it_says_writable() {
 	drive check vol 1
 }
 
+test_features_come_back_in_the_table() {
+	local table given shown
+
+	set_up
+	table="0 4096 thresher-shadow $(stat --dereference --format %Hr:%Lr $VOLUME) $(tell snapshot)"
+	while IFS='|' read -r given shown; do
+		dmsetup create shadow --table "$table $given"
+		assert_eq "$(dmsetup table shadow)" "$table$shown"
+		dmsetup remove shadow
+	done <<-EOF
+		0|
+		1 evictable| 1 evictable
+		2 writable evictable| 2 writable evictable
+		2 evictable writable| 2 writable evictable
+	EOF
+	assert_refused repeated dmsetup create shadow --table "$table 2 evictable evictable"
+}
+
 test_an_overlay_is_private_and_lasts() {
 	local older id
 
