@@ -4,6 +4,7 @@
  * own, and queues its bios to the lanes of its volume.
  */
 
+#include <linux/device_cgroup.h>
 #include <linux/module.h>
 
 #include "compat.h"
@@ -36,6 +37,24 @@ static int parse_features(struct dm_target *ti, unsigned int argc, char **argv, 
 	return 0;
 }
 
+/*
+ * dm_get_device() claims a device, which would exclude a mounted volume. Any other
+ * open keeps the volume's page cache from being written out and dropped when its
+ * last user closes it. So only device-mapper is told, whose count forbids a removal.
+ */
+static int hold_device(struct thr_shadow *shadow, dev_t dev)
+{
+	struct mapped_device *md = dm_get_md(dev);
+	int r;
+
+	if (!md)
+		return -EINVAL;
+	shadow->dev.bdev = dm_disk(md)->part0;
+	r = thr_gendisk_open(dm_disk(md));
+	dm_put(md);
+	return r;
+}
+
 static int open_volume(struct dm_target *ti, struct thr_shadow *shadow, const char *path)
 {
 	dev_t dev;
@@ -43,17 +62,20 @@ static int open_volume(struct dm_target *ti, struct thr_shadow *shadow, const ch
 
 	if (!r && dev == disk_devt(dm_disk(dm_table_get_md(ti->table))))
 		r = -ELOOP;
-	/* Not with dm_get_device(), whose claim would exclude a mounted volume. */
-	shadow->handle = r ? ERR_PTR(r) : thr_bdev_open(dev, NULL);
-	if (IS_ERR(shadow->handle)) {
+	if (!r)
+		r = devcgroup_check_permission(DEVCG_DEV_BLOCK, MAJOR(dev), MINOR(dev),
+					       DEVCG_ACC_READ);
+	if (r) {
 		ti->error = "Cannot open the volume";
-		return PTR_ERR(shadow->handle);
+		return r;
 	}
 
-	shadow->volume = thr_volume_get(dev);
-	if (shadow->volume)
-		return 0;
-	thr_bdev_close(shadow->handle, NULL);
+	if (!hold_device(shadow, dev)) {
+		shadow->volume = thr_volume_get(dev);
+		if (shadow->volume)
+			return 0;
+		thr_gendisk_release(shadow->dev.bdev->bd_disk);
+	}
 	ti->error = "The device is not a thresher volume";
 	return -EINVAL;
 }
@@ -82,7 +104,7 @@ static int pin_snapshot(struct dm_target *ti, struct thr_shadow *shadow, const c
 static void close_volume(struct thr_shadow *shadow)
 {
 	thr_volume_put(shadow->volume);
-	thr_bdev_close(shadow->handle, NULL);
+	thr_gendisk_release(shadow->dev.bdev->bd_disk);
 }
 
 static int shadow_ctr(struct dm_target *ti, unsigned int argc, char **argv)
@@ -195,16 +217,20 @@ static void shadow_status(struct dm_target *ti, status_type_t type, unsigned int
 	}
 }
 
-/* No bio is remapped, but without this some kernels do not ask for hints. */
+/* No bio is remapped, but a table without devices keeps the limits of the one before it. */
 static int shadow_iterate_devices(struct dm_target *ti, iterate_devices_callout_fn fn, void *data)
 {
-	return 0;
+	struct thr_shadow *shadow = ti->private;
+
+	return fn(ti, &shadow->dev, 0, ti->len, data);
 }
 
 static void shadow_io_hints(struct dm_target *ti, struct queue_limits *limits)
 {
 	struct thr_shadow *shadow = ti->private;
 
+	/* Of the volume's limits, only the sector sizes hold for the lanes. */
+	blk_set_stacking_limits(limits);
 	limits->logical_block_size = shadow->volume->logical_block_size;
 	limits->physical_block_size = shadow->volume->physical_block_size;
 	limits->io_min = shadow->volume->physical_block_size;

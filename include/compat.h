@@ -53,6 +53,25 @@ static inline void thr_bdev_close(void *handle, void *holder)
 }
 #endif
 
+/* An open that the disk's driver counts, and the block layer does not. */
+static inline int thr_gendisk_open(struct gendisk *disk)
+{
+#ifdef HAVE_BLK_MODE
+	return disk->fops->open(disk, BLK_OPEN_READ);
+#else
+	return disk->fops->open(disk->part0, FMODE_READ);
+#endif
+}
+
+static inline void thr_gendisk_release(struct gendisk *disk)
+{
+#ifdef HAVE_BLK_MODE
+	disk->fops->release(disk);
+#else
+	disk->fops->release(disk, FMODE_READ);
+#endif
+}
+
 static inline struct address_space *thr_bdev_mapping(struct block_device *bdev)
 {
 #ifdef HAVE_BD_MAPPING

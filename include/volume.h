@@ -54,7 +54,7 @@ struct thr_io {
 
 struct thr_shadow {
 	struct thr_volume *volume;
-	void *handle;			/* keeps the volume's device open */
+	struct dm_dev dev;		/* the volume, unclaimed; only @bdev is set */
 	struct thr_pin pin;		/* its id turns 0, at any time, if it is lost */
 	u64 snapshot;
 	u64 overlay;

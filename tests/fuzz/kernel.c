@@ -88,7 +88,7 @@ struct block_device *bdev_of(dev_t dev)
 	struct block_device *bdev = &bdevs[minor(dev)];
 
 	bdev->bd_dev = dev;
-	bdev->bd_disk = &disks[minor(dev) / 16];
+	bdev->bd_disk = bdev->bd_disk ?: &disks[minor(dev) / 16];
 	bdev->read_only = minor(dev) == DEVICES - 1;
 	return bdev;
 }
@@ -102,6 +102,19 @@ void *thr_bdev_open(dev_t dev, void *holder)
 void thr_bdev_close(void *handle, void *holder)
 {
 	require(((struct block_device *)handle)->users-- > 0);
+}
+
+/* Only the last disk is device-mapper's. */
+struct mapped_device *dm_get_md(dev_t dev)
+{
+	static struct mapped_device mds[DEVICES];
+	struct mapped_device *md = &mds[minor(dev)];
+
+	if (dev < VOLUME_DEV)
+		return NULL;
+	md->disk.part0 = bdev_of(dev);
+	md->disk.part0->bd_disk = &md->disk;
+	return md;
 }
 
 int dm_get_device(struct dm_target *ti, const char *path, int mode, struct dm_dev **dev)

@@ -95,6 +95,10 @@ struct queue_limits {
 #define invalidate_inode_pages2(mapping) ((void)0)
 #define disk_devt(disk)			((disk)->part0->bd_dev)
 #define set_disk_ro(disk, value)	((void)0)
+#define blk_set_stacking_limits(limits)	((void)0)
+#define devcgroup_check_permission(...)	0
+#define thr_gendisk_open(disk)		((disk)->part0->users++, 0)
+#define thr_gendisk_release(disk)	((disk)->part0->users--)
 
 void *thr_bdev_open(dev_t dev, void *holder);
 void thr_bdev_close(void *handle, void *holder);
@@ -130,6 +134,9 @@ struct dm_target {
 #define dm_table_device_name(table)	"table"
 #define dm_table_event(table)		((void)0)
 #define dm_disk(md)			(&(md)->disk)
+#define dm_put(md)			((void)(md))
+
+struct mapped_device *dm_get_md(dev_t dev);
 
 typedef int (*iterate_devices_callout_fn)(struct dm_target *ti, struct dm_dev *dev, u64 start,
 					  u64 length, void *data);

@@ -152,6 +152,66 @@ test_a_volume_with_a_shadow_cannot_be_removed() {
 	drive check shadow 1
 }
 
+limits_of() {
+	local name
+
+	for name in {logical,physical}_block_size {discard,write_zeroes}_max_bytes write_cache fua; do
+		queue "/dev/mapper/$1" $name
+	done | paste -sd ' '
+}
+
+# replace_table NAME TABLE
+replace_table() {
+	dmsetup reload "$1" --table "$2"
+	dmsetup resume "$1"
+}
+
+test_a_shadow_has_its_own_limits_after_any_table() {
+	local table
+
+	master=$(make_disk 2M 4096)
+	pool=$(make_disk 64M)
+	activate
+	table="0 4096 thresher-shadow $VOLUME $(tell snapshot)"
+	dmsetup create shadow --table "0 4096 linear $(make_disk 2M) 0"
+	replace_table shadow "$table 1 writable"
+	assert_eq "$(limits_of shadow)" "4096 4096 0 0 write back 1"
+	replace_table shadow "$table"
+	assert_eq "$(limits_of shadow)" "4096 4096 0 0 write through 0"
+}
+
+test_a_shadow_does_not_keep_the_volume_s_page_cache() {
+	set_up
+	open_shadow shadow vol "$(tell snapshot)"
+	echo closed | dd of=$VOLUME bs=4k conv=sync status=none
+	open_shadow later vol "$(tell snapshot)"
+	assert_eq "$(head -n 1 /dev/mapper/later)" closed
+	assert_eq "$(head -n 1 $VOLUME)" closed
+
+	dmsetup create above --table "0 4096 linear $VOLUME 0"
+	echo above | dd of=/dev/mapper/above bs=4k conv=sync status=none
+	dmsetup remove above
+	assert_eq "$(head -n 1 $VOLUME)" above
+}
+
+has_no_devices() {
+	[[ $(dmsetup ls) == "No devices found" ]]
+}
+
+test_a_volume_can_go_with_its_last_shadow() {
+	set_up
+	open_shadow shadow vol "$(tell snapshot name kept)"
+	dmsetup remove_all
+	has_no_devices
+
+	activate
+	open_shadow shadow vol kept
+	dmsetup remove --deferred vol
+	drive check shadow 1
+	dmsetup remove shadow
+	eventually has_no_devices
+}
+
 # kernels: 6.1 6.12 debug
 
 test_shadows_fail_after_a_forced_removal() {
