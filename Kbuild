@@ -10,6 +10,7 @@ dm-thresher-y := $(thresher-core:.c=.o) \
 	dm-thresher-disk.o \
 	dm-thresher-instant.o \
 	dm-thresher-message.o \
+	dm-thresher-outage.o \
 	dm-thresher-power.o \
 	dm-thresher-read.o \
 	dm-thresher-shadow.o \

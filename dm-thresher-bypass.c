@@ -102,19 +102,22 @@ void thr_bypass_begin(struct thr_pool *failed, struct thr_trail *trail)
 	thr_pool_unlock_all(failed);
 }
 
-int thr_bypass_hand_over(struct thr_pool *failed, struct thr_pool *fresh,
-			 const struct thr_return *known)
+int thr_bypass_check(struct thr_pool *failed, struct thr_pool *fresh)
 {
-	unsigned int i;
-	int r = 0;
-
 	/* A checkpoint that failed may have been taken after all. */
-	if (memcmp(fresh->uuid, failed->uuid, sizeof(failed->uuid)) ||
-	    fresh->generation < failed->generation ||
-	    fresh->generation > max(known->generation, failed->generation) + 1)
-		return thr_refuse(fresh, -ESTALE,
-				  "the pool is another one, or has been used elsewhere");
+	if (!memcmp(fresh->uuid, failed->uuid, sizeof(failed->uuid)) &&
+	    fresh->generation - failed->generation <= 1)
+		return 0;
+	return thr_refuse(fresh, -ESTALE, "the pool is another one, or has been used elsewhere");
+}
 
+int thr_bypass_hand_over(struct thr_pool *failed, struct thr_pool *fresh)
+{
+	int r = thr_bypass_check(failed, fresh);
+	unsigned int i;
+
+	if (r)
+		return r;
 	thr_pool_lock_all(failed);
 	/* What is left in the cache must not land once the space has another use. */
 	for (i = 0; i < failed->space.end; i++) {
@@ -131,10 +134,28 @@ int thr_bypass_hand_over(struct thr_pool *failed, struct thr_pool *fresh,
 		   0;
 }
 
-void thr_bypass_learn(struct thr_return *known, const struct thr_pool *fresh)
+int thr_bypass_open(struct thr_pool *failed, struct thr_pool *fresh)
 {
-	known->generation = max(known->generation, fresh->generation);
-	known->dropped |= fresh->journal.dropped;
+	unsigned int i;
+
+	fresh->config.returning = true;
+	mutex_lock(&failed->lock);
+	for (i = 0; i < failed->space.end; i++)
+		__assign_bit(i, &fresh->config.leaving,
+			     failed->space.devices[i].flags & THR_DEVICE_LEAVING);
+	mutex_unlock(&failed->lock);
+	return thr_pool_open(fresh);
+}
+
+void thr_bypass_learn(struct thr_pool *failed, struct thr_pool *fresh)
+{
+	if (!fresh->config.returning || fresh->generation <= failed->generation)
+		return;
+	thr_pool_lock_all(failed);
+	failed->generation = fresh->generation;
+	/* The journal is no longer this pool's to mend. */
+	failed->journal.position = failed->journal.size;
+	thr_pool_unlock_all(failed);
 }
 
 /* Records a batch of the trail from *@chunk, which moves on. Returns its size. */

@@ -282,6 +282,11 @@ static int next_candidate(struct thr_pool *pool, struct thr_eviction *eviction)
 	return eviction->worth < WORTH_STAYS;
 }
 
+static bool has_data(const struct thr_entry *entry)
+{
+	return entry->csum > THR_CSUM_LOST;
+}
+
 static int count_overlay(struct thr_pool *pool, struct thr_eviction *eviction)
 {
 	struct thr_snapshot snapshot;
@@ -292,12 +297,14 @@ static int count_overlay(struct thr_pool *pool, struct thr_eviction *eviction)
 		eviction->stage = THR_EVICT_SWEEP;
 	eviction->bytes += count * thr_chunk_size(pool);
 	/* An entry that would serve it alone. */
-	if (count && !eviction->prize.span)
-		eviction->prize = (struct thr_entry){ .span = id, .floor = id - 1, .keeper = id };
+	if (count && !has_data(&eviction->prize))
+		eviction->prize = (struct thr_entry){
+			.span = id, .floor = id - 1, .keeper = id, .csum = U64_MAX,
+		};
 	return 1;
 }
 
-/* Takes one of the dead that no base of diffs keeps alive. */
+/* Takes one of the dead that no base of diffs keeps alive, and if possible one with data. */
 static void find_prize(struct thr_pool *pool, struct thr_eviction *eviction,
 		       const struct thr_segment *segment, const struct thr_mask *dead)
 {
@@ -313,11 +320,13 @@ static void find_prize(struct thr_pool *pool, struct thr_eviction *eviction,
 		for (i = 0; i < part->count; i++) {
 			const struct thr_entry *entry = &part->entries[i];
 
-			if (test_bit(thr_location_slot(entry->location), dead->bits) &&
-			    !thr_entry_serves(pool, entry, eviction->base)) {
-				eviction->prize = *entry;
+			if (!test_bit(thr_location_slot(entry->location), dead->bits) ||
+			    (eviction->prize.span && !has_data(entry)) ||
+			    thr_entry_serves(pool, entry, eviction->base))
+				continue;
+			eviction->prize = *entry;
+			if (has_data(entry))
 				return;
-			}
 		}
 	}
 }
@@ -348,7 +357,7 @@ static int count_dying(struct thr_pool *pool, struct thr_eviction *eviction)
 	if (!makes_room(pool, &segment) || thr_segment_tally(pool, &segment, &dead, &tally))
 		return 1;
 	eviction->bytes += tally.bytes + thr_mask_weight(&dead) * ENTRY_BYTES;
-	if (!eviction->prize.span && eviction->base != eviction->member)
+	if (!has_data(&eviction->prize) && eviction->base != eviction->member)
 		find_prize(pool, eviction, &segment, &dead);
 	return 1;
 }
@@ -406,7 +415,8 @@ int thr_evict_step(struct thr_pool *pool, struct thr_eviction *eviction, u64 sec
 		return r ?: evict_newest(pool);
 	}
 	if (eviction->stage != THR_EVICT_IDLE && eviction->prize.span &&
-	    (eviction->is_enough || eviction->bytes >> THR_SECTOR_SHIFT >= shortfall)) {
+	    ((eviction->is_enough && has_data(&eviction->prize)) ||
+	     eviction->bytes >> THR_SECTOR_SHIFT >= shortfall)) {
 		eviction->stage = THR_EVICT_DELETE;
 		eviction->is_enough = true;
 		eviction->in_vain = 0;

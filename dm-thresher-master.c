@@ -95,7 +95,8 @@ static bool is_abandoned(struct thr_pool *pool)
 /* Was the master written without the pool, by a volume that has taken its trail with it? */
 static bool missed_outage(struct thr_pool *pool)
 {
-	return pool->counters[THR_OUTAGES] < pool->config.outages && !pool->reloading;
+	return pool->counters[THR_OUTAGES] < pool->config.outages && !pool->reloading &&
+	       !pool->config.bypassed;
 }
 
 int thr_master_judge(struct thr_pool *pool)

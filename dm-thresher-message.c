@@ -62,12 +62,15 @@ static int do_rank(struct thr_message *message)
 
 static int do_hold(struct thr_message *message)
 {
-	return thr_snapshot_hold(message->pool, message->argv[0], true);
+	if (message->argc > 1 && strcasecmp(message->argv[1], "yield"))
+		return thr_refuse(message->pool, -EINVAL, "usage: hold <snapshot> [yield]");
+	return thr_snapshot_hold(message->pool, message->argv[0],
+				 message->argc > 1 ? THR_HOLD_YIELDING : THR_HOLD_FIRM);
 }
 
 static int do_release(struct thr_message *message)
 {
-	return thr_snapshot_hold(message->pool, message->argv[0], false);
+	return thr_snapshot_hold(message->pool, message->argv[0], THR_HOLD_NONE);
 }
 
 static int do_reset(struct thr_message *message)
@@ -87,8 +90,9 @@ static bool list_one(struct thr_message *message, const struct thr_snapshot *sna
 {
 	char flags[48];
 
-	snprintf(flags, sizeof(flags), "%s%s%s%s%s",
+	snprintf(flags, sizeof(flags), "%s%s%s%s%s%s",
 		 snapshot->flags & THR_SNAPSHOT_HELD ? ",held" : "",
+		 snapshot->flags & THR_SNAPSHOT_YIELDS ? ",yields" : "",
 		 thr_snapshot_is_open(message->pool, snapshot->id) ? ",open" : "",
 		 snapshot->overlay ? ",overlay" : "",
 		 snapshot->placement ? ",checkpoint" : "",
@@ -138,6 +142,23 @@ static int do_changes(struct thr_message *message)
 
 	return r ?: thr_changes(message->pool, message->argv[0], message->argv[1], sector,
 				reply_extent, message);
+}
+
+static int do_lost(struct thr_message *message)
+{
+	u64 sector = 0;
+	int r = message->argc ? parse_number(message, message->argv[0], "sector", &sector) : 0;
+
+	return r ?: thr_holes_list(message->pool, sector, reply_extent, message);
+}
+
+static int do_make_room(struct thr_message *message)
+{
+	u64 sectors;
+
+	return parse_number(message, message->argv[0], "count of sectors", &sectors) ?:
+	       thr_refuse_if_suspended(message, -EBUSY, "make room") ?:
+	       thr_work_free(message->pool, sectors);
 }
 
 /* The caller does the work itself, and so can stop between any two steps. */
@@ -195,7 +216,7 @@ static struct thr_disk *find_disk(struct thr_message *message, const char *text)
 		return NULL;
 	for (i = 0; i < target->nr_devices; i++)
 		if (target->devices[i]->bdev->bd_dev == dev)
-			return target->config.disks[i];
+			return message->pool->config.disks[i];
 	return NULL;
 }
 
@@ -215,11 +236,20 @@ static int do_evacuate(struct thr_message *message)
 static int do_abandon(struct thr_message *message)
 {
 	struct thr_volume *volume = message->volume;
-	int r = thr_pool_abandon(message->pool);
+	int r;
 
+	/* No fresh pool may be open on the disks meanwhile. */
+	up_read(&volume->pool_sem);
+	mutex_lock(&volume->outage.lock);
+	down_read(&volume->pool_sem);
+	message->pool = volume->pool;
+	r = message->pool ? thr_pool_abandon(message->pool) : -ENXIO;
+	if (r >= 0)
+		WRITE_ONCE(volume->abandoned, r);
+	mutex_unlock(&volume->outage.lock);
 	if (r < 0)
 		return r;
-	WRITE_ONCE(volume->abandoned, r);
+	thr_worker_release(volume);
 	if (r)
 		thr_log(volume->name,
 			"snapshots abandoned, but the pool cannot be written: reload once it is back, or wipe it");
@@ -285,15 +315,17 @@ static const struct command {
 	  thr_message_snapshot },
 	{ "delete", " <snapshot>", 1, 1, CHANGE, do_delete },
 	{ "rank", " <snapshot> <1-8>", 2, 2, CHANGE, do_rank },
-	{ "hold", " <snapshot>", 1, 1, CHANGE, do_hold },
+	{ "hold", " <snapshot> [yield]", 1, 2, CHANGE, do_hold },
 	{ "release", " <snapshot>", 1, 1, CHANGE, do_release },
 	{ "list", " [<from id>]", 0, 1, QUERY, do_list },
 	{ "usage", " <snapshot>...", 1, UINT_MAX, QUERY, do_usage },
 	{ "changes", " <snapshot> <snapshot> [<from sector>]", 2, 3, QUERY, do_changes },
+	{ "lost", " [<from sector>]", 0, 1, QUERY, do_lost },
 	{ "restore", " <snapshot> [unchecked]", 1, 2, CREATE, thr_message_restore },
 	{ "reset", " <snapshot>", 1, 1, CHANGE, do_reset },
 	{ "drain", "", 0, 0, CHANGE, do_drain },
 	{ "settle", "", 0, 0, CHANGE, do_settle },
+	{ "make_room", " <sectors>", 1, 1, CHANGE, do_make_room },
 	{ "scrub", "", 0, 0, CHANGE, do_scrub },
 	{ "evacuate", " <dev>", 1, 1, CHANGE, do_evacuate },
 	{ "abandon", "", 0, 0, CHANGE, do_abandon },

@@ -257,9 +257,8 @@ static int give_up(struct thr_pool *pool)
 
 	thr_cmt_clear(pool);
 	thr_journal_owes_nothing(&pool->journal);
-	/* It starts over, should the superblock have been written. */
-	if (!r)
-		pool->journal.position = 0;
+	/* Nothing in the journal is worth mending any more. */
+	pool->journal.position = pool->journal.size;
 	return r ? 1 : 0;
 }
 

@@ -10,12 +10,11 @@
 #include "view.h"
 #include "volume.h"
 
-void thr_read_queue(struct thr_volume *volume, struct bio *bio)
+void thr_read_retry(struct thr_volume *volume, struct bio *bio)
 {
 	struct thr_lane *lane;
 
-	thr_io_defer(volume, bio, volume->readers[0].batch.capacity);
-	spin_lock(&volume->lock);
+	lockdep_assert_held(&volume->lock);
 	bio_list_add(&volume->reads, bio);
 	for (lane = volume->readers; lane < volume->readers + THR_READ_LANES; lane++) {
 		if (!lane->busy) {
@@ -24,6 +23,13 @@ void thr_read_queue(struct thr_volume *volume, struct bio *bio)
 			break;
 		}
 	}
+}
+
+void thr_read_queue(struct thr_volume *volume, struct bio *bio)
+{
+	thr_io_defer(volume, bio, volume->readers[0].batch.capacity);
+	spin_lock(&volume->lock);
+	thr_read_retry(volume, bio);
 	spin_unlock(&volume->lock);
 }
 
@@ -54,6 +60,9 @@ static blk_status_t read_bio(struct thr_lane *lane, struct bio *bio)
 		thr_status_notify(volume);
 		return BLK_STS_IOERR;
 	}
+	/* A snapshot that was evicted meanwhile reads as another. */
+	if (!thr_io_view(volume, bio, &view))
+		return BLK_STS_IOERR;
 
 	bio_for_each_segment(vec, bio, iter) {
 		memcpy_to_bvec(&vec, data);
@@ -69,10 +78,17 @@ void thr_read_work(struct work_struct *work)
 	struct bio *bio;
 
 	while ((bio = next_read(lane))) {
+		blk_status_t status;
+		bool held;
+
 		down_read(&lane->volume->pool_sem);
-		bio->bi_status = read_bio(lane, bio);
+		status = read_bio(lane, bio);
+		held = status && thr_outage_hold(lane->volume, bio, lane->batch.stage);
 		up_read(&lane->volume->pool_sem);
-		bio_endio(bio);
+		if (!held) {
+			bio->bi_status = status;
+			bio_endio(bio);
+		}
 		cond_resched();
 	}
 	memalloc_noio_restore(noio);

@@ -7,11 +7,13 @@
 
 const char *const thr_mode_names[] = { "cow", "row", "auto" };
 static const char *const state_names[] = { "ok", "full", "pool_failed" };
+static const char *const outage_names[] = { "none", "waiting", "waiting", "bypassed", "expired" };
 
 static struct thr_news current_news(struct thr_volume *volume)
 {
 	struct thr_pool *pool = volume->pool;
 	struct thr_news news = {
+		.outage = READ_ONCE(volume->outage.state),
 		.low = thr_space_is_below(pool, pool->settings[THR_SET_LOW_WATER]),
 		.evicted = pool->counters[THR_EVICTED],
 		.damaged = pool->counters[THR_DAMAGED],
@@ -39,7 +41,8 @@ void thr_status_notify(struct thr_volume *volume)
 	mutex_unlock(&volume->pool->lock);
 
 	if (new.state != old.state || (new.low && !old.low) || new.evicted != old.evicted ||
-	    new.damaged > old.damaged || new.scrubs != old.scrubs)
+	    new.damaged > old.damaged || new.scrubs != old.scrubs ||
+	    (new.outage != old.outage && new.outage > THR_OUTAGE_WAITING))
 		dm_table_event(volume->target->ti->table);
 }
 
@@ -120,6 +123,10 @@ void thr_status_info(struct thr_volume *volume, char *result, unsigned int maxle
 	DMEMIT(" memory_bytes=%llu evicted=%llu damaged=%llu low_on_space=%d", memory_bytes(volume),
 	       news.evicted, news.damaged, news.low);
 	sz = emit_upkeep(pool, result, maxlen, sz);
+	DMEMIT(" lost_sectors=%llu outage=%s outages=%llu",
+	       min(thr_chunks_to_sectors(pool, pool->counters[THR_HOLES]), pool->sectors),
+	       outage_names[news.outage],
+	       max(pool->counters[THR_OUTAGES], READ_ONCE(volume->outage.count)));
 	emit_settings(pool, result, maxlen, sz);
 	mutex_unlock(&pool->lock);
 }

@@ -22,6 +22,7 @@ static void volume_destroy(struct thr_volume *volume)
 {
 	unsigned int i;
 
+	thr_outage_exit(volume);
 	if (volume->wq) {
 		thr_power_volume_exit(volume);
 		/* Lanes wake the worker; without bios, the worker wakes no lane. */
@@ -77,10 +78,9 @@ static struct thr_volume *volume_create(struct thr_target *target)
 	init_waitqueue_head(&volume->quiet);
 	volume->last_io = jiffies;
 	volume->last_change = jiffies;
-	volume->next_bulk = jiffies;
-	volume->next_seal = jiffies;
+	volume->pace.sampled_at = jiffies;
 
-	r = bioset_init(&volume->bios, BIO_POOL_SIZE, 0, 0);
+	r = thr_outage_init(volume) ?: bioset_init(&volume->bios, BIO_POOL_SIZE, 0, 0);
 	for (i = 0; !r && i < THR_WRITE_LANES; i++) {
 		INIT_WORK(&volume->writers[i].work, thr_write_work);
 		r = lane_init(volume, &volume->writers[i], THR_BATCH_SECTORS);
@@ -172,12 +172,14 @@ static bool used_elsewhere(const struct thr_volume *own, const struct dm_dev *de
 	return false;
 }
 
-/* The pool would wait for its own I/O. A read-only shadow is refused as read-only. */
-static bool is_own(struct thr_volume *volume, const struct dm_dev *dev)
+/* The volume would wait for its own I/O. A read-only shadow is refused as read-only. */
+static bool is_own(struct thr_target *target, struct thr_volume *volume, const struct dm_dev *dev)
 {
-	bool own = dev->bdev->bd_disk == dm_disk(volume->md);
+	bool own = dev->bdev->bd_disk == dm_disk(dm_table_get_md(target->ti->table));
 	struct thr_pin *pin;
 
+	if (!volume)
+		return own;
 	spin_lock(&volume->pins.lock);
 	list_for_each_entry(pin, &volume->pins.list, list)
 		own |= pin->writer && dev->bdev->bd_disk == dm_disk((void *)pin->writer);
@@ -190,6 +192,10 @@ static int check_sharing(struct thr_target *target, struct thr_volume *volume)
 	struct dm_target *ti = target->ti;
 	unsigned int i;
 
+	if (is_own(target, volume, target->master)) {
+		ti->error = "The volume and its shadows cannot be its master";
+		return -EINVAL;
+	}
 	if (used_elsewhere(volume, target->master)) {
 		ti->error = "The master is in use by another volume";
 		return -EBUSY;
@@ -199,7 +205,7 @@ static int check_sharing(struct thr_target *target, struct thr_volume *volume)
 			ti->error = "A pool device is in use by another volume";
 			return -EBUSY;
 		}
-		if (volume && is_own(volume, target->devices[i])) {
+		if (is_own(target, volume, target->devices[i])) {
 			ti->error = "The volume and its shadows cannot be devices of its pool";
 			return -EINVAL;
 		}
@@ -243,43 +249,60 @@ static bool query_interrupted(void *context)
 	struct thr_volume *volume = context;
 	enum thr_phase phase = READ_ONCE(volume->phase);
 
+	if (current_work() == &volume->outage.attempt)
+		return phase != THR_RUNNING || thr_power_is_drowsy();
 	return signal_pending(current) || phase == THR_SUSPENDING || phase == THR_QUIESCING;
 }
 
-/* Also writes out dm-bufio's dirty blocks, which must not land once another pool is open. */
-static void pool_free(struct thr_target *target)
+static void free_disks(struct thr_config *config)
 {
-	struct thr_config *config = &target->config;
-
-	if (target->pool)
-		thr_pool_destroy(target->pool);
-	target->pool = NULL;
 	thr_disk_destroy(config->master);
-	config->master = NULL;
 	while (config->nr_disks)
 		thr_disk_destroy(config->disks[--config->nr_disks]);
 }
 
+void thr_target_free_pool(struct thr_pool *pool)
+{
+	struct thr_config config = pool->config;
+
+	thr_pool_destroy(pool);
+	free_disks(&config);
+}
+
+struct thr_pool *thr_target_pool(struct thr_target *target)
+{
+	struct thr_config config = target->config;
+	struct thr_pool *pool = ERR_PTR(-ENOMEM);
+	struct thr_disk *disk;
+	unsigned int i;
+
+	config.name = target->volume->name;
+	config.pins = &target->volume->pins;
+	config.interrupted = query_interrupted;
+	config.context = target->volume;
+	config.master = thr_disk_create(target->master, false);
+	for (i = 0, disk = config.master; disk && i < target->nr_devices; i++) {
+		disk = thr_disk_create(target->devices[i], !test_bit(i, &config.cold));
+		config.disks[config.nr_disks++] = disk;
+	}
+	if (disk)
+		pool = thr_pool_create(&config);
+	if (IS_ERR(pool))
+		free_disks(&config);
+	return pool;
+}
+
+static void pool_free(struct thr_target *target)
+{
+	if (target->pool)
+		thr_target_free_pool(target->pool);
+	target->pool = NULL;
+}
+
 static int pool_alloc(struct thr_target *target)
 {
-	struct thr_config *config = &target->config;
-	struct thr_pool *pool;
+	struct thr_pool *pool = thr_target_pool(target);
 
-	config->name = target->volume->name;
-	config->pins = &target->volume->pins;
-	config->interrupted = query_interrupted;
-	config->context = target->volume;
-	config->master = thr_disk_create(target->master, false);
-	if (!config->master)
-		return -ENOMEM;
-	for (; config->nr_disks < target->nr_devices; config->nr_disks++) {
-		config->disks[config->nr_disks] =
-			thr_disk_create(target->devices[config->nr_disks],
-					!test_bit(config->nr_disks, &config->cold));
-		if (!config->disks[config->nr_disks])
-			return -ENOMEM;
-	}
-	pool = thr_pool_create(config);
 	if (!IS_ERR(pool))
 		target->pool = pool;
 	return PTR_ERR_OR_ZERO(pool);
@@ -328,16 +351,21 @@ static int examine(struct thr_target *target)
 	unsigned int noio = memalloc_noio_save();
 	int r;
 
+	mutex_lock(&volume->outage.lock);
 	down_read(&volume->pool_sem);
 	pool->config.forget = volume->abandoned;
+	pool->config.bypassed = thr_outage_trail(volume);
 	r = thr_pool_examine(pool, volume->pool);
 	if (!r && memchr_inv(volume->uuid, 0, sizeof(volume->uuid)) &&
 	    memcmp(volume->uuid, pool->uuid, sizeof(volume->uuid)))
 		r = thr_refuse(pool, -EINVAL, "a reload cannot change to another pool");
+	if (!r && volume->pool && pool->config.bypassed)
+		r = thr_bypass_check(volume->pool, pool);
 	r = r ?: check_not_moved(volume, pool);
 	if (!r && volume->pool)
 		r = try_writing(pool, thr_pool_failed(volume->pool));
 	up_read(&volume->pool_sem);
+	mutex_unlock(&volume->outage.lock);
 	memalloc_noio_restore(noio);
 	return r;
 }
@@ -363,12 +391,24 @@ int thr_volume_attach(struct thr_target *target)
 	return r;
 }
 
-static void pool_finish(struct thr_volume *volume)
+void thr_volume_lose_writes(struct thr_volume *volume, unsigned long regions)
 {
-	struct thr_pool *pool = volume->pool;
 	struct thr_pin *pin;
 
-	if (volume->abandoned)
+	if (regions & BIT(THR_REGION_REDIRECT))
+		WRITE_ONCE(volume->lost_writes, true);
+	spin_lock(&volume->pins.lock);
+	list_for_each_entry(pin, &volume->pins.list, list)
+		if (pin->writer && regions & BIT(THR_REGION_OVERLAY))
+			WRITE_ONCE(pin->id, 0);
+	spin_unlock(&volume->pins.lock);
+}
+
+static void pool_finish(struct thr_volume *volume, bool is_handed_over)
+{
+	struct thr_pool *pool = volume->pool;
+
+	if (volume->abandoned && !is_handed_over)
 		volume->abandoned = thr_pool_abandon(pool);
 	/* Messages and writable shadows may have added to the journal since the suspend. */
 	thr_pool_lock_all(pool);
@@ -377,27 +417,33 @@ static void pool_finish(struct thr_volume *volume)
 	thr_pool_unlock_all(pool);
 
 	/* A failed pool takes acknowledged writes with it, and their writers must learn of that. */
-	if (pool->journal.owes_volume)
-		WRITE_ONCE(volume->lost_writes, true);
-	if (pool->journal.owes_flush) {
-		spin_lock(&volume->pins.lock);
-		list_for_each_entry(pin, &volume->pins.list, list)
-			if (pin->writer)
-				pin->id = 0;
-		spin_unlock(&volume->pins.lock);
-	}
+	if (!is_handed_over)
+		thr_volume_lose_writes(volume, pool->journal.owes_volume << THR_REGION_REDIRECT |
+					       pool->journal.owes_flush << THR_REGION_OVERLAY);
 }
 
 /* The volume is suspended. After a hibernation, it may have a target but no pool. */
-static void pool_close(struct thr_volume *volume)
+static void pool_close(struct thr_volume *volume, bool is_handed_over)
 {
 	lockdep_assert_held_write(&volume->pool_sem);
 	if (volume->pool)
-		pool_finish(volume);
+		pool_finish(volume, is_handed_over);
 	if (volume->target)
 		pool_free(volume->target);
 	WRITE_ONCE(volume->target, NULL);
 	volume->pool = NULL;
+}
+
+static void lock_pool(struct thr_volume *volume)
+{
+	mutex_lock(&volume->outage.lock);
+	down_write(&volume->pool_sem);
+}
+
+static void unlock_pool(struct thr_volume *volume)
+{
+	up_write(&volume->pool_sem);
+	mutex_unlock(&volume->outage.lock);
 }
 
 void thr_volume_detach(struct thr_target *target)
@@ -408,10 +454,10 @@ void thr_volume_detach(struct thr_target *target)
 		return;
 	/* Any other table may go while I/O runs, which a waiting writer would hold up. */
 	if (READ_ONCE(volume->target) == target) {
-		down_write(&volume->pool_sem);
+		lock_pool(volume);
 		if (volume->target == target)
-			pool_close(volume);
-		up_write(&volume->pool_sem);
+			pool_close(volume, false);
+		unlock_pool(volume);
 	}
 	pool_free(target);
 	thr_worker_release(volume);
@@ -433,38 +479,56 @@ static void check_pins(struct thr_volume *volume)
 	spin_lock(&volume->pins.lock);
 	list_for_each_entry(pin, &volume->pins.list, list)
 		if (!volume->pool->counters[THR_SNAPSHOTS])
-			pin->id = 0;
+			WRITE_ONCE(pin->id, 0);
 	spin_unlock(&volume->pins.lock);
+}
+
+void thr_volume_adopt(struct thr_target *target, struct thr_pool *pool)
+{
+	struct thr_volume *volume = target->volume;
+
+	target->pool = pool;
+	rcu_assign_pointer(target->mapped, pool);
+	WRITE_ONCE(volume->target, target);
+	volume->pool = pool;
+	volume->abandoned = false;
+	volume->lacking = 0;
+	WRITE_ONCE(volume->hopeless, false);
+	WRITE_ONCE(volume->power.left_at, 0);
+	volume->news.evicted = pool->counters[THR_EVICTED];
+	volume->news.scrubs = pool->counters[THR_SCRUB_ENDED];
+	memcpy(volume->uuid, pool->uuid, sizeof(volume->uuid));
+	check_pins(volume);
 }
 
 static int pool_open(struct thr_target *target)
 {
 	struct thr_volume *volume = target->volume;
-	int r;
+	struct thr_trail *trail = thr_outage_trail(volume);
+	int r = target->pool ? 0 : pool_alloc(target);
 
-	pool_close(volume);
-	r = target->pool ? 0 : pool_alloc(target);
+	if (!r)
+		target->pool->config.bypassed = trail;
+	pool_close(volume, !r && volume->pool && volume->outage.state &&
+			   !thr_pool_examine(target->pool, volume->pool) &&
+			   !thr_bypass_hand_over(volume->pool, target->pool));
 	/* The table may have been examined before the hibernation. */
 	if (!r && volume->power.left_at)
 		r = thr_pool_examine(target->pool, NULL) ?: check_not_moved(volume, target->pool);
 	if (!r) {
 		target->pool->config.forget = volume->abandoned;
 		r = thr_pool_open(target->pool);
+		if (volume->outage.state)
+			thr_volume_lose_writes(volume, target->pool->journal.dropped);
 	}
+	if (!r && volume->outage.state)
+		r = thr_bypass_end(target->pool, trail, volume->outage.count);
 	if (r) {
 		pool_free(target);
 		return r;
 	}
-
-	WRITE_ONCE(volume->target, target);
-	volume->pool = target->pool;
-	volume->abandoned = false;
-	volume->lacking = 0;
-	WRITE_ONCE(volume->power.left_at, 0);
-	volume->news.evicted = target->pool->counters[THR_EVICTED];
-	volume->news.scrubs = target->pool->counters[THR_SCRUB_ENDED];
-	memcpy(volume->uuid, target->pool->uuid, sizeof(volume->uuid));
-	check_pins(volume);
+	thr_volume_adopt(target, target->pool);
+	thr_outage_end(volume);
 	return 0;
 }
 
@@ -474,12 +538,12 @@ int thr_volume_resume(struct thr_target *target)
 	unsigned int noio = memalloc_noio_save();
 	int r = 0;
 
-	down_write(&volume->pool_sem);
+	lock_pool(volume);
 	if (volume->target == target)
 		thr_pool_resume(target->pool);
 	else
 		r = pool_open(target);
-	up_write(&volume->pool_sem);
+	unlock_pool(volume);
 	memalloc_noio_restore(noio);
 	if (r)
 		return r;
@@ -496,10 +560,10 @@ void thr_volume_suspend(struct thr_volume *volume)
 
 	WRITE_ONCE(volume->phase, THR_SUSPENDED);
 	/* For writing, so as to wait out a step of the worker that began before. */
-	down_write(&volume->pool_sem);
+	lock_pool(volume);
 	if (volume->pool)
 		thr_pool_pause(volume->pool);
-	up_write(&volume->pool_sem);
+	unlock_pool(volume);
 	memalloc_noio_restore(noio);
 }
 

@@ -13,10 +13,18 @@
 #define RETRY		(30 * HZ)
 #define NEVER		ULONG_MAX
 
-/* Beside foreground I/O, bulk work pauses for this many times what a step took. */
-#define BULK_PAUSE	32
+/* The load is light while I/O begins in fewer than one slot in so many. */
+#define LIGHT_SHARE	8
+
+enum load { IDLE, LIGHT, BUSY };
+
+/* By load: cleaner=idle leaves the master incomplete for so many seconds, for bursts to end. */
+static const unsigned int clean_after[] = { 0, 4, 30 };
+/* By load: work pauses for this many times what a step took. */
+static const unsigned int clean_pause[] = { 0, 1, 32 };
+static const unsigned int bulk_pause[] = { 0, 4, 32 };
 /* Sealing follows every snapshot, and not only what somebody asks for. */
-#define SEAL_PAUSE	128
+static const unsigned int seal_pause[] = { 0, 4, 128 };
 
 void thr_worker_wake(struct thr_volume *volume)
 {
@@ -38,6 +46,7 @@ void thr_worker_release(struct thr_volume *volume)
 	volume->need_space = false;
 	volume->need_cleaner = false;
 	thr_write_retry(volume, &volume->starved);
+	thr_outage_release(volume);
 	spin_unlock(&volume->lock);
 }
 
@@ -56,7 +65,7 @@ static void give_up(struct thr_volume *volume)
 	spin_unlock(&volume->lock);
 }
 
-static unsigned long find_space(struct thr_volume *volume)
+static unsigned long find_space(struct thr_volume *volume, bool need_cleaner)
 {
 	struct thr_pool *pool = volume->pool;
 	u64 wanted;
@@ -70,6 +79,7 @@ static unsigned long find_space(struct thr_volume *volume)
 
 	mutex_lock(&pool->lock);
 	volume->lacking = r > 0 ? 0 : wanted;
+	WRITE_ONCE(volume->hopeless, r <= 0);
 	wanted = pool->space.wanted;
 	mutex_unlock(&pool->lock);
 	/* The event comes before the first write fails. */
@@ -77,7 +87,7 @@ static unsigned long find_space(struct thr_volume *volume)
 
 	if (r <= 0)
 		give_up(volume);
-	if (r <= 0 || !wanted)
+	if (r <= 0 || !wanted || need_cleaner || READ_ONCE(pool->room.lending))
 		thr_worker_release(volume);
 	return r > 0 ? 0 : POLL;
 }
@@ -86,11 +96,18 @@ static unsigned long clean_for_writes(struct thr_volume *volume)
 {
 	struct bio_list failed = BIO_EMPTY_LIST;
 	struct bio *bio;
+	bool was_stuck;
 
-	if (thr_work_step(volume->pool, THR_JOB_CLEAN) < 0) {
+	/* Once that is known, they may be let past it. */
+	mutex_lock(&volume->pool->lock);
+	was_stuck = volume->pool->row.stuck;
+	mutex_unlock(&volume->pool->lock);
+
+	/* With a failed pool, lanes know what is to become of them. */
+	if (thr_work_step(volume->pool, THR_JOB_CLEAN) < 0 && !thr_pool_failed(volume->pool)) {
 		spin_lock(&volume->lock);
 		/* Writes that have come to wait for space meanwhile are not to fail with them. */
-		if (!volume->need_space)
+		if (!volume->need_space && was_stuck)
 			swap(failed, volume->starved);
 		spin_unlock(&volume->lock);
 	}
@@ -105,35 +122,74 @@ static bool idle_since(unsigned long time)
 	return !time_in_range(jiffies, time, time + IDLE_AFTER);
 }
 
-static bool may_clean(struct thr_pool *pool, bool idle)
+static enum load measure_load(struct thr_volume *volume)
 {
-	u64 cleaner = READ_ONCE(pool->settings[THR_SET_CLEANER]);
+	unsigned long slots = READ_ONCE(volume->busy_slots);
+	struct thr_pace *pace = &volume->pace;
+	unsigned long elapsed = jiffies - pace->sampled_at;
 
-	return cleaner == THR_CLEANER_ON ||
-	       (cleaner == THR_CLEANER_IDLE && (idle || pool->config.mode == THR_MODE_COW));
+	if (elapsed >= IDLE_AFTER) {
+		/* After a long sleep, the I/O may all have come at its end. */
+		pace->is_light = (slots - pace->sampled_slots) * THR_SLOT * LIGHT_SHARE < IDLE_AFTER &&
+				 elapsed < 2 * IDLE_AFTER;
+		pace->sampled_at += elapsed;
+		pace->sampled_slots = slots;
+	} else if ((slots - pace->sampled_slots) * THR_SLOT * LIGHT_SHARE >= IDLE_AFTER) {
+		pace->is_light = false;
+	}
+	if (idle_since(READ_ONCE(volume->last_io)))
+		return IDLE;
+	return pace->is_light ? LIGHT : BUSY;
 }
 
-/* Unless it is @idle, not before *@next. */
-static int paced(struct thr_pool *pool, unsigned int jobs, bool idle, unsigned long *next,
-		 unsigned int pause)
+/* Does a step, unless the last one's pause goes on. Then it lowers *@delay to its end. */
+static int paced(struct thr_pool *pool, unsigned int jobs, struct thr_stride *stride,
+		 unsigned int pause, unsigned long *delay)
 {
-	unsigned long start = jiffies;
+	unsigned long start = jiffies, rest = stride->took * pause, rested = start - stride->ended;
 	int r;
 
-	if (!idle && time_in_range(*next, start + 1, start + RETRY * pause))
+	if (rested < rest) {
+		*delay = min(*delay, rest - rested);
 		return 0;
+	}
 	r = thr_work_step(pool, jobs);
-	*next = jiffies + (jiffies - start + 1) * pause;
+	stride->ended = jiffies;
+	stride->took = r ? stride->ended - start + 1 : 0;
 	return r;
 }
 
-static int bulk(struct thr_volume *volume, bool idle)
+static int clean(struct thr_volume *volume, enum load load, unsigned long *delay)
 {
-	int moved = paced(volume->pool, THR_JOB_BULK & ~THR_JOB_SEAL, idle, &volume->next_bulk,
-			  BULK_PAUSE);
-	int sealed = paced(volume->pool, THR_JOB_SEAL, idle, &volume->next_seal, SEAL_PAUSE);
+	struct thr_pool *pool = volume->pool;
+	u64 cleaner = READ_ONCE(pool->settings[THR_SET_CLEANER]);
+	struct thr_pace *pace = &volume->pace;
+	bool is_complete = thr_master_is_complete(pool);
 
-	return moved > 0 || !sealed ? moved : sealed;
+	if (is_complete || !pace->is_behind)
+		pace->behind_since = jiffies;
+	pace->is_behind = !is_complete;
+	if (cleaner == THR_CLEANER_ON || pool->config.mode == THR_MODE_COW)
+		load = IDLE;
+	if (is_complete || cleaner == THR_CLEANER_OFF ||
+	    jiffies - pace->behind_since < clean_after[load] * HZ)
+		return 0;
+	return paced(pool, THR_JOB_CLEAN, &pace->clean, clean_pause[load], delay);
+}
+
+/* Of two jobs: progress counts before an error. */
+static int either(int one, int other)
+{
+	return one > 0 || !other ? one : other;
+}
+
+static int bulk(struct thr_volume *volume, enum load load, unsigned long *delay)
+{
+	int moved = paced(volume->pool, THR_JOB_BULK & ~THR_JOB_SEAL, &volume->pace.bulk,
+			  bulk_pause[load], delay);
+
+	return either(moved, paced(volume->pool, THR_JOB_SEAL, &volume->pace.seal, seal_pause[load],
+				   delay));
 }
 
 /* Snapshots grow old, and devices come back, with nothing to tell of it. */
@@ -154,30 +210,30 @@ static unsigned long idle_poll(struct thr_pool *pool)
 /* Returns the time until it should run again. */
 static unsigned long routine(struct thr_volume *volume)
 {
-	bool idle = idle_since(READ_ONCE(volume->last_io));
+	enum load load = measure_load(volume);
 	struct thr_pool *pool = volume->pool;
-	int r, moved = 0;
+	unsigned long delay = POLL;
+	int r = clean(volume, load, &delay);
 
-	r = thr_work_step(pool, THR_JOB_RECLAIM | THR_JOB_INDEX |
-				(may_clean(pool, idle) ? THR_JOB_CLEAN : 0));
+	r = either(r, thr_work_step(pool, THR_JOB_RECLAIM | THR_JOB_INDEX));
 	if (r <= 0)
-		moved = bulk(volume, idle);
-	if (r > 0 || moved > 0)
+		r = either(r, bulk(volume, load, &delay));
+	if (r > 0)
 		return 0;
 	if (!idle_since(READ_ONCE(volume->last_change)))
-		return r ? IDLE_AFTER : POLL;
+		return r ? IDLE_AFTER : delay;
 
 	thr_work_rest(pool);
 	if (thr_pool_failed(pool))
-		return NEVER;
-	if (r || moved)
+		return thr_pool_is_dispensable(pool) ? 0 : NEVER;
+	if (r)
 		return RETRY;
-	return idle ? idle_poll(pool) : POLL;
+	return load == IDLE ? idle_poll(pool) : delay;
 }
 
 static unsigned long step(struct thr_volume *volume, bool drowsy)
 {
-	bool need_space, need_cleaner;
+	bool suspended = READ_ONCE(volume->phase) == THR_SUSPENDED, need_space, need_cleaner;
 	unsigned long delay;
 
 	spin_lock(&volume->lock);
@@ -185,14 +241,19 @@ static unsigned long step(struct thr_volume *volume, bool drowsy)
 	need_cleaner = volume->need_cleaner;
 	spin_unlock(&volume->lock);
 
-	if (need_space)
-		delay = find_space(volume);
-	else if (READ_ONCE(volume->phase) == THR_SUSPENDED)
+	if (thr_pool_failed(volume->pool) && thr_pool_is_dispensable(volume->pool)) {
+		if (need_space || need_cleaner)
+			thr_worker_release(volume);
+		delay = suspended ? NEVER : thr_outage_step(volume);
+	} else if (need_space || (READ_ONCE(volume->pool->room.lending) && !suspended && !drowsy)) {
+		delay = find_space(volume, need_cleaner);
+	} else if (suspended) {
 		delay = NEVER;
-	else if (need_cleaner)
+	} else if (need_cleaner) {
 		delay = clean_for_writes(volume);
-	else
+	} else {
 		delay = drowsy ? NEVER : routine(volume);
+	}
 	thr_power_commit(volume);
 	thr_status_notify(volume);
 	return delay;

@@ -140,6 +140,7 @@ struct turn {
 	struct thr_batch *batch;
 	struct bio_list planned;	/* in the batch, with flushes and discards */
 	struct bio_list refused;	/* with their status */
+	struct bio_list failed;		/* for an error of the pool's */
 	struct bio_list left;		/* for another batch */
 	int error;
 };
@@ -160,12 +161,18 @@ static void refuse(struct turn *turn, struct bio *bio, blk_status_t status)
 	bio_list_add(&turn->refused, bio);
 }
 
+static void fail(struct turn *turn, struct bio *bio)
+{
+	if (!thr_outage_hold(turn->volume, bio, turn->batch->stage))
+		bio_io_error(bio);
+}
+
 /* Leaves a bio to the worker, which is to clean or to find space. */
 static void starve(struct turn *turn, struct bio *bio, bool for_space)
 {
 	struct thr_volume *volume = turn->volume;
 	struct thr_io *io = thr_io_of(bio);
-	bool hopeless = for_space && io->deadline && volume->lacking;
+	bool hopeless = for_space && io->deadline && READ_ONCE(volume->hopeless);
 
 	if (for_space && !io->deadline)
 		io->deadline = (jiffies + turn->pool->settings[THR_SET_FULL_TIMEOUT] * HZ) ?: 1;
@@ -217,7 +224,7 @@ static bool plan_bio(struct turn *turn, struct bio *bio)
 		starve(turn, bio, r == -ENOSPC);
 		break;
 	default:
-		refuse(turn, bio, BLK_STS_IOERR);
+		bio_list_add(&turn->failed, bio);
 	}
 	return true;
 }
@@ -331,25 +338,57 @@ static void submit_piece(struct turn *turn, struct bio *bio, sector_t start, sec
 	submit_bio_noacct(piece);
 }
 
-/* Witnesses are written from a copy, since a bio's pages can change under their checksum. */
-static void submit_range(struct turn *turn, struct bio *bio, sector_t start, sector_t end)
+static sector_t block_end(sector_t sector, sector_t end)
+{
+	return min_t(sector_t, round_up(sector + 1, THR_BLOCK_SECTORS), end);
+}
+
+/* From a copy, since a bio's pages can change under their checksum. */
+static int write_witnesses(struct turn *turn, struct bio *bio, sector_t start, sector_t end)
 {
 	void *copy = turn->batch->stage;
+	int r = 0;
 
-	for (;;) {
-		sector_t witness = thr_witness_next(turn->pool, start, end);
-
-		submit_piece(turn, bio, start, witness);
-		if (witness >= end)
-			return;
-		start = min_t(sector_t, round_up(witness + 1, THR_BLOCK_SECTORS), end);
-		copy_from_bio(copy, bio, witness, start);
-		if (thr_witness_write(turn->pool, witness, start - witness, copy))
-			bio->bi_status = BLK_STS_IOERR;
+	while (!r && (start = thr_witness_next(turn->pool, start, end)) < end) {
+		copy_from_bio(copy, bio, start, block_end(start, end));
+		r = thr_witness_write(turn->pool, start, block_end(start, end) - start, copy);
+		start = block_end(start, end);
 		/* Its last record is still to be written. */
 		thr_power_commit(turn->volume);
 		thr_worker_nudge(turn->volume);
 	}
+	return r;
+}
+
+/* A witness that has been disarmed since is merely written twice. */
+static int submit_others(struct turn *turn, struct bio *bio, sector_t start, sector_t end)
+{
+	while (start < end) {
+		sector_t witness = thr_witness_next(turn->pool, start, end);
+
+		submit_piece(turn, bio, start, witness);
+		start = block_end(witness, end);
+	}
+	return 0;
+}
+
+/* Visits the parts of a write that were not diverted. */
+static int visit_rest(struct turn *turn, struct bio *bio,
+		      int (*visit)(struct turn *turn, struct bio *bio, sector_t start, sector_t end))
+{
+	sector_t next = bio->bi_iter.bi_sector;
+	struct thr_item *item, *end;
+	int r = 0;
+
+	for (item = items_of(turn, bio, &end); !r && item < end; item++) {
+		sector_t chunk = thr_chunks_to_sectors(turn->pool, item->entry.chunk);
+
+		if (item->action == THR_DIVERT) {
+			r = visit(turn, bio, next, chunk);
+			next = chunk + thr_chunk_sectors(turn->pool);
+		}
+	}
+	return r ?: visit(turn, bio, next, bio_end_sector(bio));
 }
 
 /* The lane's own count keeps the gate from passing in between. */
@@ -362,40 +401,32 @@ static void count_in_flight(struct turn *turn, struct bio *bio)
 /* Sends what was not diverted to the master. */
 static void finish_write(struct turn *turn, struct bio *bio)
 {
-	struct thr_item *first, *item, *end;
-	sector_t next = bio->bi_iter.bi_sector;
-	u64 undiverted = thr_chunk_of(turn->pool, bio_end_sector(bio) - 1) -
-			 thr_chunk_of(turn->pool, next) + 1;
+	sector_t start = bio->bi_iter.bi_sector, stop = bio_end_sector(bio);
+	u64 chunks = thr_chunk_of(turn->pool, stop - 1) - thr_chunk_of(turn->pool, start) + 1;
+	struct thr_item *item, *end;
+	unsigned int diverted = 0;
 
-	first = items_of(turn, bio, &end);
-	for (item = first; item < end; item++) {
+	for (item = items_of(turn, bio, &end); item < end; item++) {
 		if (turn->error || item->error) {
-			bio_io_error(bio);
+			fail(turn, bio);
 			return;
 		}
-		undiverted -= item->action == THR_DIVERT;
+		diverted += item->action == THR_DIVERT;
 	}
-	if (!undiverted || thr_io_of(bio)->shadow) {
+
+	if (diverted == chunks || thr_io_of(bio)->shadow) {
 		bio_endio(bio);
-		return;
-	}
-
-	count_in_flight(turn, bio);
-	for (item = first; item < end; item++) {
-		sector_t chunk = thr_chunks_to_sectors(turn->pool, item->entry.chunk);
-
-		if (item->action == THR_DIVERT) {
-			submit_range(turn, bio, next, chunk);
-			next = chunk + thr_chunk_sectors(turn->pool);
-		}
-	}
-	if (next == bio->bi_iter.bi_sector &&
-	    thr_witness_next(turn->pool, next, bio_end_sector(bio)) == bio_end_sector(bio)) {
+	} else if (!diverted && thr_witness_next(turn->pool, start, stop) == stop) {
+		count_in_flight(turn, bio);
 		submit_whole(turn, bio);
-		return;
+	} else if (visit_rest(turn, bio, write_witnesses)) {
+		/* Nothing else of it is on its way, so it can start over. */
+		fail(turn, bio);
+	} else {
+		count_in_flight(turn, bio);
+		visit_rest(turn, bio, submit_others);
+		bio_endio(bio);
 	}
-	submit_range(turn, bio, next, bio_end_sector(bio));
-	bio_endio(bio);
 }
 
 /* Moves *@sector past the chunks that may be discarded, or past those that may not. */
@@ -434,7 +465,7 @@ static void finish_flush(struct turn *turn, struct bio *bio)
 
 	if (turn->error &&
 	    (shadow ? READ_ONCE(journal->owes_flush) : READ_ONCE(journal->owes_volume))) {
-		bio_io_error(bio);
+		fail(turn, bio);
 	} else if (shadow) {
 		bio_endio(bio);
 	} else if (READ_ONCE(volume->lost_writes)) {
@@ -467,6 +498,8 @@ static void run_turn(struct thr_lane *lane, struct bio_list *bios)
 	while ((bio = bio_list_pop(&turn.refused)))
 		bio_endio(bio);
 	store(&turn);
+	while ((bio = bio_list_pop(&turn.failed)))
+		fail(&turn, bio);
 	thr_power_commit(volume);
 
 	blk_start_plug(&plug);

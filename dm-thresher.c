@@ -71,6 +71,14 @@ static int add_pool_device(struct thr_target *target, const char *path)
 	return 0;
 }
 
+static int parse_count(struct thr_target *target, struct dm_arg_set *args, u64 *count, char *error)
+{
+	if (!kstrtou64(dm_shift_arg(args), 10, count) && *count < THR_MAX_ID)
+		return 0;
+	target->ti->error = error;
+	return -EINVAL;
+}
+
 static int parse_feature(struct thr_target *target, struct dm_arg_set *args)
 {
 	const char *name = dm_shift_arg(args);
@@ -84,13 +92,12 @@ static int parse_feature(struct thr_target *target, struct dm_arg_set *args)
 		target->config.keep_master = true;
 		return 0;
 	}
-	if (!strcasecmp(name, "abandoned") && args->argc) {
-		if (!kstrtou64(dm_shift_arg(args), 10, &target->config.abandoned) &&
-		    target->config.abandoned < THR_MAX_ID)
-			return 0;
-		target->ti->error = "Invalid count for abandoned";
-		return -EINVAL;
-	}
+	if (!strcasecmp(name, "abandoned") && args->argc)
+		return parse_count(target, args, &target->config.abandoned,
+				   "Invalid count for abandoned");
+	if (!strcasecmp(name, "outages") && args->argc)
+		return parse_count(target, args, &target->config.outages,
+				   "Invalid count for outages");
 	if (!strcasecmp(name, "pool_dev") && args->argc)
 		return add_pool_device(target, dm_shift_arg(args));
 	if (!strcasecmp(name, "cold_dev") && args->argc) {
@@ -195,47 +202,40 @@ static int thresher_ctr(struct dm_target *ti, unsigned int argc, char **argv)
 	return 0;
 }
 
-static bool write_is_direct(struct thr_target *target, struct bio *bio)
+static bool write_is_direct(struct thr_volume *volume, struct thr_pool *pool, struct bio *bio)
 {
-	struct thr_pool *pool = target->pool;
 	bool direct;
 
-	if (!thr_write_enter(target->volume))
+	if (!thr_write_enter(volume))
 		return false;
 	spin_lock(&pool->map_lock);
-	direct = thr_write_is_direct(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
+	/* Without the pool, nobody knows what a discard would cost the snapshots. */
+	direct = !(pool->trail && bio_op(bio) == REQ_OP_DISCARD) &&
+		 thr_write_is_direct(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
 	spin_unlock(&pool->map_lock);
 
 	thr_io_of(bio)->counted = direct;
 	if (!direct)
-		thr_write_leave(target->volume);
+		thr_write_leave(volume);
 	return direct;
 }
 
-static bool is_direct(struct thr_target *target, struct bio *bio)
+static bool is_direct(struct thr_volume *volume, struct thr_pool *pool, struct bio *bio)
 {
-	struct thr_pool *pool = target->pool;
-
 	/* Lanes take any empty bio for a flush. */
 	if (!bio_sectors(bio))
 		return !(bio->bi_opf & REQ_PREFLUSH) ||
-		       (!READ_ONCE(pool->journal.owes_volume) &&
-			!READ_ONCE(target->volume->lost_writes));
+		       (!READ_ONCE(pool->journal.owes_volume) && !READ_ONCE(volume->lost_writes));
 	if (bio_op(bio) == REQ_OP_READ)
 		return thr_read_is_direct(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
-	return write_is_direct(target, bio);
+	return write_is_direct(volume, pool, bio);
 }
 
-static int thresher_map(struct dm_target *ti, struct bio *bio)
+static int map_bio(struct thr_target *target, struct thr_pool *pool, struct bio *bio)
 {
-	struct thr_target *target = ti->private;
-
-	thr_io_init(target->volume, ti, bio, NULL);
-	if (thr_power_refuses(target->volume, bio))
-		return DM_MAPIO_KILL;
 	switch (bio_op(bio)) {
 	case REQ_OP_DISCARD:
-		if (READ_ONCE(target->pool->settings[THR_SET_DISCARD]) == THR_DISCARD_PASSDOWN &&
+		if (READ_ONCE(pool->settings[THR_SET_DISCARD]) == THR_DISCARD_PASSDOWN &&
 		    bdev_max_discard_sectors(target->master->bdev))
 			break;
 		bio_endio(bio);
@@ -250,9 +250,9 @@ static int thresher_map(struct dm_target *ti, struct bio *bio)
 
 	/* File systems write their superblocks so, and dm-crypt passes the flags on. */
 	if (bio_op(bio) == REQ_OP_WRITE && bio->bi_opf & (REQ_META | REQ_FUA) && bio_sectors(bio))
-		thr_witness_hint(target->pool, bio->bi_iter.bi_sector, bio_sectors(bio));
+		thr_witness_hint(pool, bio->bi_iter.bi_sector, bio_sectors(bio));
 
-	if (is_direct(target, bio)) {
+	if (is_direct(target->volume, pool, bio)) {
 		bio_set_dev(bio, target->master->bdev);
 		return DM_MAPIO_REMAPPED;
 	}
@@ -261,6 +261,20 @@ static int thresher_map(struct dm_target *ti, struct bio *bio)
 	else
 		thr_write_queue(target->volume, bio);
 	return DM_MAPIO_SUBMITTED;
+}
+
+static int thresher_map(struct dm_target *ti, struct bio *bio)
+{
+	struct thr_target *target = ti->private;
+	int r;
+
+	thr_io_init(target->volume, ti, bio, NULL);
+	if (thr_power_refuses(target->volume, bio))
+		return DM_MAPIO_KILL;
+	rcu_read_lock();
+	r = map_bio(target, rcu_dereference(target->mapped), bio);
+	rcu_read_unlock();
+	return r;
 }
 
 static int thresher_end_io(struct dm_target *ti, struct bio *bio, blk_status_t *error)
@@ -307,7 +321,7 @@ static int thresher_preresume(struct dm_target *ti)
 static void emit_table(struct thr_target *target, char *result, unsigned int maxlen)
 {
 	const struct thr_config *config = &target->config;
-	unsigned int words = 2 * (target->nr_devices + !!config->abandoned) +
+	unsigned int words = 2 * (target->nr_devices + !!config->abandoned + !!config->outages) +
 			     config->accept_changed_master + config->keep_master;
 	unsigned int sz = 0, i;
 
@@ -322,6 +336,8 @@ static void emit_table(struct thr_target *target, char *result, unsigned int max
 		DMEMIT(" keep_master");
 	if (config->abandoned)
 		DMEMIT(" abandoned %llu", config->abandoned);
+	if (config->outages)
+		DMEMIT(" outages %llu", config->outages);
 }
 
 static void thresher_status(struct dm_target *ti, status_type_t type, unsigned int flags,
@@ -336,8 +352,8 @@ static void thresher_status(struct dm_target *ti, status_type_t type, unsigned i
 		if (volume->pool)
 			thr_status_info(volume, result, maxlen);
 		else
-			snprintf(result, maxlen, "state=pool_failed mode=%s",
-				 thr_mode_names[target->config.mode]);
+			snprintf(result, maxlen, "state=pool_failed mode=%s outages=%llu",
+				 thr_mode_names[target->config.mode], volume->outage.count);
 		up_read(&volume->pool_sem);
 		break;
 	case STATUSTYPE_TABLE:
@@ -370,7 +386,7 @@ static void thresher_io_hints(struct dm_target *ti, struct queue_limits *limits)
 
 static struct target_type thresher_target = {
 	.name = "thresher",
-	.version = { 1, 1, 0 },
+	.version = { 1, 2, 0 },
 	.features = DM_TARGET_SINGLETON,
 	.module = THIS_MODULE,
 	.ctr = thresher_ctr,

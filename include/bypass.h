@@ -34,20 +34,14 @@ bool thr_bypass_is_possible(struct thr_pool *failed);
 /* If so: from now on all writes go there, and are marked in @trail. */
 void thr_bypass_begin(struct thr_pool *failed, struct thr_trail *trail);
 
-/* What the pools that have had the disks knew of them. */
-struct thr_return {
-	u64 generation;		/* the highest that any has reached */
-	unsigned long dropped;	/* the regions that have lost acknowledged writes */
-};
-
-/*
- * @fresh has been examined. If the disks are as @failed left them, this finishes its
- * writes, so that @fresh can be opened. Otherwise it gives -ESTALE.
- */
-int thr_bypass_hand_over(struct thr_pool *failed, struct thr_pool *fresh,
-			 const struct thr_return *known);
-/* Notes what an attempt to open @fresh has done, whether it succeeded or not. */
-void thr_bypass_learn(struct thr_return *known, const struct thr_pool *fresh);
+/* @fresh has been examined. Gives -ESTALE unless its disks are as @failed left them. */
+int thr_bypass_check(struct thr_pool *failed, struct thr_pool *fresh);
+/* The same, and finishes the writes of @failed, so that @fresh can be opened. */
+int thr_bypass_hand_over(struct thr_pool *failed, struct thr_pool *fresh);
+/* Opens it then, beside writes that go to the master. */
+int thr_bypass_open(struct thr_pool *failed, struct thr_pool *fresh);
+/* Before a @fresh pool that did not get into place goes: it may have changed the disks. */
+void thr_bypass_learn(struct thr_pool *failed, struct thr_pool *fresh);
 /* Has the snapshots of an open pool lose most of @trail, while writes go on. */
 int thr_bypass_catch_up(struct thr_pool *fresh, struct thr_trail *trail);
 /* The rest of @trail, which may be NULL. No write to the volume may be in flight. */

@@ -3,7 +3,7 @@
  * The I/O layer: the volume that outlives its tables, and the paths that move
  * bios. Calls may sleep unless noted.
  *
- * Lock order: the list of volumes, pool_sem, freeze_lock, the pool's mutexes,
+ * Lock order: the list of volumes, outage.lock, pool_sem, freeze_lock, the pool's mutexes,
  * lock.
  */
 #ifndef DM_THRESHER_VOLUME_H
@@ -13,7 +13,7 @@
 #include <linux/rwsem.h>
 #include <linux/workqueue.h>
 
-#include "pool.h"
+#include "bypass.h"
 
 #define DM_MSG_PREFIX "thresher"
 
@@ -31,8 +31,9 @@ struct thr_target {
 	struct dm_dev *master;
 	struct dm_dev *devices[THR_MAX_DEVICES];
 	unsigned int nr_devices;
-	struct thr_config config;	/* has disks only while there is a @pool */
+	struct thr_config config;	/* without disks, which each pool has for itself */
 	struct thr_pool *pool;
+	struct thr_pool __rcu *mapped;	/* the same, for map: an outage ends under I/O */
 };
 
 /* A worker with a batch of its own. Their number bounds the work in flight. */
@@ -48,6 +49,8 @@ struct thr_io {
 	struct dm_target *ti;
 	const struct thr_shadow *shadow;	/* or NULL */
 	unsigned long deadline;		/* for space to appear; 0 until it is lacking */
+	unsigned long held_at;		/* when the pool first failed it, or 0 */
+	bool retried;			/* after an error that did not fail the pool */
 	bool last_try;			/* its time is up: it fails if it lacks space again */
 	bool counted;			/* a write to the master, in volume->in_flight */
 };
@@ -85,13 +88,58 @@ struct thr_power {
 	u64 left_at;			/* the generation at which the pool was lost, or 0 */
 };
 
+enum thr_outage_state {
+	THR_OUTAGE_NONE,
+	THR_OUTAGE_WAITING,
+	THR_OUTAGE_ANNOUNCED,	/* the time is up, and user space is told what comes next */
+	THR_OUTAGE_BYPASSED,
+	THR_OUTAGE_EXPIRED,	/* the time is up, and the master is not enough */
+};
+
+/* The failure of a pool that the volume is to outlive. */
+struct thr_outage {
+	/* Held for an attempt to open the pool again, and by all else that changes which is. */
+	struct mutex lock;
+	void *block;			/* scratch */
+
+	/* Under volume->lock. The worker begins one, and its end needs pool_sem for writing. */
+	enum thr_outage_state state;
+	struct bio_list held;
+	unsigned long since, tried_at, pause;	/* jiffies */
+	struct thr_trail *fine;		/* if there was memory for it in time */
+	struct thr_trail *trail;	/* the one in use, or NULL */
+
+	u64 count;			/* the last that was announced */
+	u64 chunks;			/* of the volume back then */
+	struct thr_trail coarse;
+	struct work_struct attempt, herald;
+};
+
 /* What an event was last raised for. */
 struct thr_news {
 	enum thr_state state;
+	enum thr_outage_state outage;
 	bool low;
 	u64 evicted;
 	u64 damaged;
 	u64 scrubs;
+};
+
+/* The unit in which the volume's load is measured. */
+#define THR_SLOT DIV_ROUND_UP(HZ, 100)
+
+/* The last step of some work, in jiffies. */
+struct thr_stride {
+	unsigned long ended, took;
+};
+
+/* The worker's own, in jiffies. */
+struct thr_pace {
+	unsigned long sampled_at, sampled_slots;
+	bool is_light;			/* the load, in the last second */
+	bool is_behind;			/* the master is */
+	unsigned long behind_since;
+	struct thr_stride clean, bulk, seal;
 };
 
 struct thr_volume {
@@ -114,9 +162,10 @@ struct thr_volume {
 	struct delayed_work worker;
 	struct thr_pins pins;
 	struct thr_power power;
+	struct thr_outage outage;
 
 	/* Shadows and messages go on during a reload, which swaps these. */
-	struct rw_semaphore pool_sem;	/* written only while no I/O comes to the volume */
+	struct rw_semaphore pool_sem;	/* written only while no write is in flight */
 	struct thr_target *target;	/* NULL if no pool is open */
 	struct thr_pool *pool;
 	u8 uuid[16];			/* zero until a pool has been open */
@@ -144,10 +193,12 @@ struct thr_volume {
 	 */
 	void *master_flushed;
 
-	unsigned long last_io;		/* these four are jiffies, and only hints */
+	unsigned long last_io;		/* these two are jiffies, and only hints */
 	unsigned long last_change;
-	unsigned long next_bulk, next_seal;
-	u64 lacking;			/* sectors that could not be freed; under pool->lock */
+	unsigned long busy_slots;	/* of THR_SLOT, in which I/O began; a hint too */
+	struct thr_pace pace;
+	u64 lacking;			/* sectors that the volume could not get; under pool->lock */
+	bool hopeless;			/* the last search for space was, for whomever */
 	struct thr_news news;		/* under pool->lock */
 };
 
@@ -164,8 +215,10 @@ static inline struct thr_io *thr_io_init(struct thr_volume *volume, struct dm_ta
 	unsigned long now = jiffies;
 
 	*io = (struct thr_io){ .ti = ti, .shadow = shadow };
-	if (READ_ONCE(volume->last_io) != now)
+	if (now - READ_ONCE(volume->last_io) >= THR_SLOT) {
 		WRITE_ONCE(volume->last_io, now);
+		WRITE_ONCE(volume->busy_slots, READ_ONCE(volume->busy_slots) + 1);
+	}
 	return io;
 }
 
@@ -174,7 +227,7 @@ static inline bool thr_io_view(struct thr_volume *volume, struct bio *bio, struc
 {
 	const struct thr_shadow *shadow = thr_io_of(bio)->shadow;
 
-	*view = shadow ? (struct thr_view){ shadow->pin.id, shadow->overlay } :
+	*view = shadow ? (struct thr_view){ READ_ONCE(shadow->pin.id), shadow->overlay } :
 			 (struct thr_view){ THR_VOLUME, 0 };
 	return volume->pool && view->snapshot;
 }
@@ -210,9 +263,36 @@ struct thr_volume *thr_volume_get(dev_t dev);
 void thr_volume_put(struct thr_volume *volume);
 int thr_volume_resume(struct thr_target *target);
 void thr_volume_suspend(struct thr_volume *volume);
+/* A pool on the target's devices, with disks of its own. Returns an ERR_PTR on failure. */
+struct thr_pool *thr_target_pool(struct thr_target *target);
+/* Also writes out dm-bufio's dirty blocks, which must not land once another pool is open. */
+void thr_target_free_pool(struct thr_pool *pool);
+/* Makes an open pool the target's and the volume's. These two need pool_sem for writing. */
+void thr_volume_adopt(struct thr_target *target, struct thr_pool *pool);
+/* Tells the writers whose acknowledged writes to these regions are gone. */
+void thr_volume_lose_writes(struct thr_volume *volume, unsigned long regions);
 
-/* dm-thresher-read.c and dm-thresher-write.c; the first six do not sleep. */
+/* dm-thresher-outage.c */
+int thr_outage_init(struct thr_volume *volume);
+void thr_outage_exit(struct thr_volume *volume);
+/*
+ * For a bio that a lane would fail: takes it and returns true, if it is to have another
+ * try. @block is scratch. Needs pool_sem.
+ */
+bool thr_outage_hold(struct thr_volume *volume, struct bio *bio, void *block);
+/* Gives the held bios that try. Needs volume->lock, and does not sleep. */
+void thr_outage_release(struct thr_volume *volume);
+/* The worker's step while the pool is failed. Returns the time until the next. */
+unsigned long thr_outage_step(struct thr_volume *volume);
+/* What has been written without the pool, or NULL. It stays while outage.lock is held. */
+struct thr_trail *thr_outage_trail(struct thr_volume *volume);
+/* Once another pool is in place. Needs outage.lock, and pool_sem for writing. */
+void thr_outage_end(struct thr_volume *volume);
+
+/* dm-thresher-read.c and dm-thresher-write.c; the first seven do not sleep. */
 void thr_read_queue(struct thr_volume *volume, struct bio *bio);
+/* For one that has been queued before. Needs volume->lock. */
+void thr_read_retry(struct thr_volume *volume, struct bio *bio);
 void thr_write_queue(struct thr_volume *volume, struct bio *bio);
 /* Counts a write as in flight, unless the gate is closed. */
 bool thr_write_enter(struct thr_volume *volume);
