@@ -35,16 +35,55 @@ test_a_damaged_chunk_fails_alone() {
 	EOF
 }
 
-test_a_damaged_redirect_is_never_read_or_cleaned_as_data() {
+# assert_hole VIEW...: in each, sectors 8 to 15 alone fail. A VIEW is the start of a command.
+assert_hole() {
+	local view
+
+	for view; do
+		assert_fails "Input/output" drive <<<"$view 8 8"
+		drive <<<"$view 0 8"$'\n'"$view 16 240"
+	done
+}
+
+test_a_damaged_redirect_is_one_lost_chunk_until_it_is_overwritten() {
+	local before after
+
 	set_up 2M 8M 8 mode row
 	tell set cleaner off
-	tell snapshot
-	drive write vol 3 8 8
+	tell set row_limit 512
+	before=$(tell snapshot)
+	drive write vol 3 0 256
+	after=$(tell snapshot)
 	spoil 3 mode row
-	assert_fails "Input/output" drive check vol 3 8 8
-	drive check vol 1 0 8
-	assert_fails '' tell drain
-	drive check "$master" 1
-	drive write vol 2 8 8
-	drive check vol 2 8 8
+	assert_hole "check vol 3"
+	drive <<<$'write vol 4 256 64 64 60\nmessage vol drain'
+	assert_status vol master complete
+	assert_status vol lost_sectors 8
+	assert_eq "$(tell lost)" "start=8 sectors=8"
+	assert_silent tell lost 16
+
+	reactivate
+	assert_hole "check vol 3" "shadow vol $after 3"
+	assert_fails "Input/output" drive write vol 5 9 1
+	drive <<<$'fua vol 5 8 8\ncheck vol 5 8 8\nmessage vol drain'
+	assert_status vol lost_sectors 0
+	drive <<<"check $master 5 8 8"$'\n'"shadow vol $before 1"
+	assert_hole "shadow vol $after 3"
+}
+
+test_a_damaged_snapshot_is_restored_and_that_is_undone() {
+	local id undo
+
+	set_up 2M 8M
+	id=$(tell snapshot)
+	drive write vol 2 0 256
+	spoil 1
+	undo=$(tell restore "$id")
+	tell drain
+	assert_hole "check vol 1"
+	assert_eq "$(tell lost)" "start=8 sectors=8"
+	tell restore "$undo"
+	tell drain
+	assert_status vol lost_sectors 0
+	drive <<<"check $master 2 0 256"$'\nwrite vol 3\ncheck vol 3'
 }

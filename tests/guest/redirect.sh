@@ -82,6 +82,29 @@ test_the_cleaner_runs_unasked() {
 	drive shadow vol "$id" 1
 }
 
+test_the_cleaner_keeps_up_beside_a_few_reads_a_second() {
+	set_up_paused auto
+	tell set cleaner idle
+	while sleep 0.2; do echo "check vol 1 $((3 * MIB)) 8"; done | drive &
+	drive write vol 2 0 $MIB
+	eventually has_status master complete
+	kill -0 $!
+	drive check "$master" 2 0 $MIB
+}
+
+test_superseded_redirects_count_against_row_limit() {
+	local round
+
+	set_up_paused auto
+	tell set row_limit $((2 * MIB))
+	# Each round leaves some live in every segment.
+	for round in {0..31}; do
+		echo "write vol $((round + 2)) $((8 * round)) $((MIB - 8 * round))"
+	done | drive
+	assert_le "$(status used_sectors)" $((6 * MIB)) "used"
+	drive shadow vol "$id" 1
+}
+
 test_row_limit_bounds_the_backlog() {
 	local mode start
 

@@ -129,6 +129,16 @@ test_a_changed_master_is_not_accepted_over_redirects() {
 	refused "redirects remain" activate 8 accept_changed_master
 }
 
+test_a_device_is_neither_its_own_master_nor_its_own_pool() {
+	local disk other own=/dev/mapper/own
+
+	disk=$(make_disk 8M) other=$(make_disk 8M)
+	dmsetup create own --table "0 $((8 * MIB)) linear $disk 0"
+	assert_refused "cannot be its master" dmsetup load own --table "$(volume_table $own "$other")"
+	assert_refused "cannot be devices of its pool" \
+		dmsetup load own --table "$(volume_table "$other" $own)"
+}
+
 test_the_volume_and_its_shadows_are_no_pool_devices() {
 	local device
 

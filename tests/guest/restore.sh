@@ -58,6 +58,29 @@ test_the_cost_follows_what_changed() {
 	drive check "$master" 1 0 256 $((1 << 27)) 16
 }
 
+test_a_write_does_not_wait_for_the_whole_restore() {
+	local id
+
+	set_up 24M 96M
+	id=$(tell snapshot)
+	drive <<-EOF >/dev/null
+		write vol 2 0 $((20 * MIB))
+		message vol set row_limit 256
+		message vol set cleaner off
+		message vol restore $id
+		write vol 3 $((21 * MIB)) 256
+		message vol snapshot
+	EOF
+	assert_le "$(cost written "$master" drive write vol 4 $((22 * MIB)) 8)" $((4 * MIB)) \
+		"restored for one write"
+	drive <<-EOF
+		message vol drain
+		check $master 1 0 $((21 * MIB))
+		check $master 3 $((21 * MIB)) 256
+		check $master 4 $((22 * MIB)) 8
+	EOF
+}
+
 test_a_restore_outlives_its_source_and_a_reactivation() {
 	local id
 
