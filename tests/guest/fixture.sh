@@ -129,16 +129,6 @@ assert_ge() {
 	echo "$3: $1 (at least $2)"
 }
 
-# eventually COMMAND...: for what the module does in the background.
-eventually() {
-	local deadline=$((SECONDS + 120))
-
-	until "$@"; do
-		((SECONDS < deadline)) || fail "never came true: $*; $(dmsetup status vol)"
-		sleep 0.1
-	done
-}
-
 # has_status KEY VALUE
 has_status() {
 	[[ $(status "$1") == "$2" ]]

@@ -143,6 +143,16 @@ assert_refused() {
 	[[ $log == *"$1"* ]] || fail "'${*:2}' failed without '$1' in the kernel log:$log"
 }
 
+# eventually COMMAND...: for what the module does in the background.
+eventually() {
+	local deadline=$((SECONDS + 120))
+
+	until "$@"; do
+		((SECONDS < deadline)) || fail "never came true: $*; $(dmsetup status)"
+		sleep 0.1
+	done
+}
+
 # check_pool DEVICE...: offline, with all the devices of one pool.
 check_pool() {
 	local report

@@ -346,13 +346,13 @@ start_work() {
 		"start_$name"
 	done
 	for name in "${LOADS[@]}"; do
-		await test -e "$T/$name.runs"
+		eventually test -e "$T/$name.runs"
 	done
 	set_delays 1000 20
 	for name in "${!JOBS[@]}"; do
 		"start_$name"
 	done
-	await jobs_are_under_way
+	eventually jobs_are_under_way
 }
 
 jobs_are_under_way() {
@@ -363,16 +363,6 @@ jobs_are_under_way() {
 		[[ $status =~ $'\n'$name:[^$'\n']*\ ${JOBS[$name]} ]] && continue
 		echo "$name is not under way"
 		return 1
-	done
-}
-
-# await COMMAND...
-await() {
-	local end=$((SECONDS + 30))
-
-	until "$@"; do
-		((SECONDS < end)) || fail "waited in vain for: $*"
-		sleep 0.1
 	done
 }
 

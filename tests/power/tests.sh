@@ -79,7 +79,7 @@ test_starving_writes() {
 	message full set full_timeout 600
 	drive write full-master 1
 	in_background drive write full 2
-	await is_full full
+	eventually is_full full
 	assert_refused "writes wait for space" suspend
 	message full delete 1
 	wait "${waiters[0]}"
