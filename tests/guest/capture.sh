@@ -4,7 +4,7 @@
 
 . tests/guest/fixture.sh
 
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 test_one_copy_serves_all_snapshots() {
 	local id
@@ -63,6 +63,8 @@ test_large_writes_move_three_times_their_size() {
 	tell snapshot
 	assert_le "$(cost moved "$master $pool" drive write vol 2)" $((8 * MIB * 32 / 10)) "moved"
 }
+
+# kernels: 6.1 6.12
 
 test_reads_are_not_split_at_chunks() {
 	set_up

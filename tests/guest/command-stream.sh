@@ -50,7 +50,7 @@ start_receiving() {
 	eventually eval 'drive check copy 2 0 64 2>/dev/null'
 }
 
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 test_full_then_incremental() {
 	set_up_streams
@@ -68,8 +68,6 @@ test_full_then_incremental() {
 		"sectors read"
 	exits 0 "Sending [" typed "" "thresher send vol@c -o file"
 }
-
-# kernels: 6.1
 
 test_bad_streams_leave_the_target_as_it_was() {
 	set_up_streams

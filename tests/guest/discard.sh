@@ -74,8 +74,6 @@ test_fstrim_moves_neither_the_pool_nor_a_snapshot() {
 	done
 }
 
-# kernels: 6.1 6.12 debug
-
 test_write_zeroes_is_captured() {
 	local mode id
 

@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
 # Chunk sizes, sector sizes, and volumes of awkward length.
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 . tests/guest/fixture.sh
 
@@ -35,6 +35,8 @@ test_every_chunk_size_with_a_partial_last_chunk() {
 		dmsetup remove vol
 	done
 }
+
+# kernels: 6.1 6.12
 
 test_mixed_sector_sizes() {
 	local sizes

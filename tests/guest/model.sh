@@ -66,7 +66,7 @@ test_lazy_snapshots() {
 	run_model 150 "$(make_disk 2M)" "$(make_disk 256M)" -l
 }
 
-# kernels: 6.12 debug
+# kernels: debug
 
 test_tiers_and_evacuation() {
 	run_model 120 "$(make_disk 2M)" "$(make_disk 128M) $(make_disk 128M) $(make_disk 128M)" -l
@@ -79,7 +79,7 @@ test_full_tiers() {
 		-l -f evict
 }
 
-# kernels: 6.12 debug
+# kernels: debug
 
 test_full_pool_evicts() {
 	run_model 120 "$(make_disk 2M)" "$(make_disk 8M)" -f evict

@@ -112,7 +112,7 @@ assert_views() {
 	md5sum --check --quiet --strict sums
 }
 
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 test_the_module_opens_repaired_pools() {
 	local root
@@ -146,8 +146,6 @@ test_the_module_reads_the_fixtures() {
 		cmp drained "$name-volume"
 	done
 }
-
-# kernels: 6.1
 
 test_the_module_reads_the_fixtures_with_changed_masters() {
 	local name

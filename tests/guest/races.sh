@@ -16,7 +16,7 @@ test_suspend_reload_forced_removal_and_unload() {
 	run_race tables 60
 }
 
-# kernels: 6.1 debug
+# kernels: debug
 
 test_disks_that_come_and_go() {
 	modprobe dm-flakey

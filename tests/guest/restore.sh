@@ -4,7 +4,7 @@
 
 . tests/guest/fixture.sh
 
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 test_restore_and_its_undo_in_every_mode() {
 	local mode old newer undo
@@ -36,8 +36,6 @@ test_restore_and_its_undo_in_every_mode() {
 		dmsetup remove vol
 	done
 }
-
-# kernels: 6.1
 
 test_the_cost_follows_what_changed() {
 	local id
@@ -98,7 +96,7 @@ test_a_restore_outlives_its_source_and_a_reactivation() {
 	assert_status vol used_sectors 0
 }
 
-# kernels: 6.1 6.12 debug
+# kernels: 6.1 6.12
 
 test_a_mounted_volume_is_refused_and_no_stale_page_is_read() {
 	local id

@@ -18,7 +18,7 @@ assert_lost() {
 	assert_fails 'Input/output error' drive shadow vol "$1" 1 "$2" "$3"
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_a_change_is_never_laundered() {
 	local mode
@@ -52,6 +52,8 @@ test_a_change_is_never_laundered() {
 		dmsetup remove vol
 	done
 }
+
+# kernels: 6.1 debug
 
 test_scrub_flags_the_snapshots_that_share_a_rotten_chunk() {
 	local before

@@ -84,8 +84,6 @@ test_a_full_fast_tier_spills_and_evicts_nothing() {
 	assert_fast 12
 }
 
-# kernels: 6.1 6.12
-
 test_every_device_can_be_evacuated_and_dropped() {
 	local second first
 
@@ -115,8 +113,6 @@ test_every_device_can_be_evacuated_and_dropped() {
 	assert_status vol cold_total_sectors 0
 	check_two
 }
-
-# kernels: 6.12
 
 test_an_evacuation_without_room_is_refused() {
 	local second

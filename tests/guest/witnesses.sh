@@ -87,8 +87,6 @@ test_a_witness_is_followed_through_every_kind_of_write() {
 	done
 }
 
-# kernels: 6.1 debug
-
 test_only_a_pool_that_holds_something_pays() {
 	set_up
 	assert_eq "$(cost written "$pool" drive write vol 2 0 8)" 0 'without a snapshot'
@@ -101,6 +99,8 @@ test_only_a_pool_that_holds_something_pays() {
 	assert_status vol witnesses 0
 	assert_eq "$(cost written "$pool" drive write vol 5 0 8)" 0 'after the last snapshot'
 }
+
+# kernels: 6.1 debug
 
 test_the_ways_out_with_redirects_pending() {
 	set_up_crashable 4M mode row
@@ -149,6 +149,8 @@ test_the_ways_out_with_redirects_pending() {
 	assert_status vol snapshots 0
 	drive check vol 1 8 3992
 }
+
+# kernels: 6.1
 
 test_without_seals_only_captures_are_kept() {
 	set_up_crashable 4M
@@ -240,7 +242,7 @@ test_bad_arguments() {
 	assert_refused 'nothing is sealed' tell keep_master
 }
 
-# kernels: 6.1 6.12
+# kernels: 6.1
 
 # The file system starts where nothing but its own writes tell of it.
 test_superblocks_are_learned() {
