@@ -145,8 +145,6 @@ test_a_rescue_in_a_logical_volume_is_noticed() {
 	try_file_systems
 }
 
-# kernels: 6.12
-
 test_a_rescue_under_luks_is_noticed() {
 	master=$(make_disk 128M)
 	make_luks "$master" --offset $START --luks2-keyslots-size 256k
@@ -175,6 +173,8 @@ mark_btrfs() {
 	mark "$1" "$2" $((65536 + 64)) _BHRfS_M
 	mark "$1" "$2" $((65536 + 212)) "$3"
 }
+
+# kernels: 6.12
 
 test_superblocks_are_found_with_nothing_open() {
 	local pv=$((20 * MIB)) luks=$((140 * MIB)) md=$((220 * MIB))

@@ -44,9 +44,13 @@ test_512_byte_chunks() {
 	run_model 75 "$(make_disk 1M)" "$(make_disk 128M)" -c 1
 }
 
+# kernels: none
+
 test_64k_chunks() {
 	run_model 75 "$(make_disk 2M)" "$(make_disk 256M)" -c 128
 }
+
+# kernels: 6.12
 
 test_1m_chunks() {
 	run_model 36 "$(make_disk 4M)" "$(make_disk 512M)" -c 2048
@@ -56,11 +60,13 @@ test_4k_sectors() {
 	run_model 60 "$(make_disk 2M 4096)" "$(make_disk 256M 4096)" -c 32
 }
 
-# kernels: 6.1
+# kernels: none
 
 test_4k_sectors_in_the_pool_alone() {
 	run_model 60 "$(make_disk 2M)" "$(make_disk 256M 4096)"
 }
+
+# kernels: 6.1
 
 test_lazy_snapshots() {
 	run_model 150 "$(make_disk 2M)" "$(make_disk 256M)" -l
@@ -72,7 +78,7 @@ test_tiers_and_evacuation() {
 	run_model 120 "$(make_disk 2M)" "$(make_disk 128M) $(make_disk 128M) $(make_disk 128M)" -l
 }
 
-# kernels: 6.1
+# kernels: none
 
 test_full_tiers() {
 	run_model 120 "$(make_disk 6M)" "$(make_disk 8M) $(make_disk 8M) $(make_disk 8M)" \

@@ -159,7 +159,7 @@ churn() {
 	}' | drive
 }
 
-# kernels: 6.1
+# kernels: none
 
 test_a_churn_of_100_pools_leaves_no_drift() {
 	local used memory early late
