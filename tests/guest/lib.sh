@@ -145,7 +145,7 @@ assert_refused() {
 
 # eventually COMMAND...: for what the module does in the background.
 eventually() {
-	local deadline=$((SECONDS + 120))
+	local deadline=$((SECONDS + 120 * ${THRESHER_PATIENCE:-1}))
 
 	until "$@"; do
 		((SECONDS < deadline)) || fail "never came true: $*; $(dmsetup status)"
