@@ -354,6 +354,9 @@ static int dispatch(struct thr_message *message, const char *name)
 	}
 
 	r = command->run(message);
+	/* One that let go of pool_sem may have found no pool on its return. */
+	if (!message->volume->pool)
+		return r ?: -ENXIO;
 	if (command->kind != QUERY)
 		thr_worker_wake(message->volume);
 	thr_status_notify(message->volume);

@@ -258,22 +258,26 @@ static int put_in_place(struct thr_volume *volume, struct thr_pool **pool)
 	struct thr_outage *outage = &volume->outage;
 	struct thr_pool *failed = volume->pool;
 	int r = thr_gate_close(volume);
+	bool in_doubt;
 
 	if (r)
 		return r;
 	down_write(&volume->pool_sem);
 	r = thr_bypass_end(*pool, outage->trail, outage->count);
+	/* The disks may have the count after all. */
+	in_doubt = r && (outage->state == THR_OUTAGE_ANNOUNCED || outage->trail);
+	if (in_doubt)
+		announce(outage, outage->count + 1);
 	if (!r) {
 		thr_volume_adopt(volume->target, *pool);
 		thr_outage_end(volume);
 		*pool = failed;
-	} else if (outage->state == THR_OUTAGE_ANNOUNCED || outage->trail) {
-		/* The disks may have the count after all. */
-		announce(outage, outage->count + 1);
 	}
 	up_write(&volume->pool_sem);
 	/* No write may be judged by the old pool once the gate is open. */
 	synchronize_rcu();
+	if (in_doubt)
+		schedule_timeout_idle(NOTICE);
 	thr_gate_open(volume);
 	return r;
 }
@@ -284,9 +288,13 @@ static int attempt(struct thr_volume *volume)
 	struct thr_pool *failed = volume->pool, *pool;
 	int r;
 
-	if (!failed || !READ_ONCE(volume->outage.state) || thr_power_is_drowsy() ||
-	    READ_ONCE(volume->phase) == THR_SUSPENDED ||
-	    !thr_devices_answer(failed, false, volume->outage.block))
+	if (!failed || !READ_ONCE(volume->outage.state) || READ_ONCE(volume->phase) == THR_SUSPENDED)
+		return -EAGAIN;
+	/* A sleep's own sync may be waiting for the pool, unless that is bypassed. */
+	if (READ_ONCE(volume->power.state) != THR_AWAKE ||
+	    (thr_power_is_drowsy() && thr_outage_trail(volume)))
+		return -EAGAIN;
+	if (!thr_devices_answer(failed, false, volume->outage.block))
 		return -EAGAIN;
 	pool = thr_target_pool(volume->target);
 	if (IS_ERR(pool))

@@ -73,7 +73,7 @@ void thr_power_commit(struct thr_volume *volume)
 	unsigned int noio;
 	bool more;
 
-	if (!thr_power_is_drowsy())
+	if (!thr_power_is_drowsy() || !volume->pool)
 		return;
 	spin_lock(&volume->lock);
 	more = !bio_list_empty(&volume->writes);

@@ -50,17 +50,19 @@ void thr_worker_release(struct thr_volume *volume)
 	spin_unlock(&volume->lock);
 }
 
-/* No space can be had: the writes whose time is up get one more try. */
-static void give_up(struct thr_volume *volume)
+/* The writes whose time is up get one more try: all if it is @hopeless, and else overlays'. */
+static void give_up(struct thr_volume *volume, bool hopeless)
 {
-	bool at_once = READ_ONCE(volume->pool->settings[THR_SET_ON_FULL]) == THR_FULL_ERROR;
+	bool at_once = hopeless &&
+		       READ_ONCE(volume->pool->settings[THR_SET_ON_FULL]) == THR_FULL_ERROR;
 	struct bio *bio;
 
 	spin_lock(&volume->lock);
 	bio_list_for_each(bio, &volume->starved) {
 		struct thr_io *io = thr_io_of(bio);
 
-		io->last_try = io->deadline && (at_once || time_after_eq(jiffies, io->deadline));
+		io->last_try = io->deadline && (hopeless || io->shadow) &&
+			       (at_once || time_after_eq(jiffies, io->deadline));
 	}
 	spin_unlock(&volume->lock);
 }
@@ -85,8 +87,7 @@ static unsigned long find_space(struct thr_volume *volume, bool need_cleaner)
 	/* The event comes before the first write fails. */
 	thr_status_notify(volume);
 
-	if (r <= 0)
-		give_up(volume);
+	give_up(volume, r <= 0);
 	if (r <= 0 || !wanted || need_cleaner || READ_ONCE(pool->room.lending))
 		thr_worker_release(volume);
 	return r > 0 ? 0 : POLL;
