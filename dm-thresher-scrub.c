@@ -9,6 +9,7 @@
  * Only the fact that one is running is durable; after a restart it starts over.
  */
 
+#include "bypass.h"
 #include "master.h"
 #include "super.h"
 
@@ -111,11 +112,25 @@ static int check_reachable(void *context, const struct thr_entry *entry)
 	return thr_mark_readers(pool, entry);
 }
 
+/* After an error: is a whole device to blame? */
+static bool fast_tier_is_away(struct thr_pool *pool, struct thr_scrub *scrub)
+{
+	bool away;
+
+	thr_pool_unlock_all(pool);
+	away = !thr_devices_answer(pool, false, pool->work.batch.stage);
+	thr_pool_lock_all(pool);
+	scrub->fast_is_silent |= away;
+	return away;
+}
+
 static int check_index(struct thr_pool *pool, struct thr_scrub *scrub)
 {
 	struct thr_index_cursor *cursor = &scrub->tour.index;
 	int r = thr_index_renew(pool, cursor, is_rotten);
 
+	if (r == -EIO && fast_tier_is_away(pool, scrub))
+		return 0;
 	if (r < 0) {
 		/* It may hide the loss from the diffs that find their bases through it. */
 		thr_cst_shrink(pool, ULONG_MAX);
@@ -176,7 +191,7 @@ static int check_segment(struct thr_pool *pool, struct thr_scrub *scrub,
 	thr_pool_unlock_all(pool);
 	r = thr_view_fetch(pool, batch);
 	thr_pool_lock_all(pool);
-	if (!r)
+	if (!r || fast_tier_is_away(pool, scrub))
 		return 0;
 
 	scrub->silent |= thr_tier_probe(pool);
@@ -291,6 +306,11 @@ int thr_scrub_step(struct thr_pool *pool)
 
 	if (!thr_scrub_is_running(pool))
 		return 0;
+	/* It starts over, when the job has its next try. */
+	if (scrub->fast_is_silent) {
+		*scrub = (struct thr_scrub){ .total = scrub->total };
+		return -EIO;
+	}
 	if (stage == THR_TOUR_START)
 		return start(pool, scrub) ?: 1;
 	if (stage == THR_TOUR_END)
@@ -298,7 +318,8 @@ int thr_scrub_step(struct thr_pool *pool)
 
 	for (i = 0; i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_TREE; i++)
 		check_tree(pool, scrub);
-	for (; !r && i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_INDEX; i++)
+	for (; !r && i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_INDEX && !scrub->fast_is_silent;
+	     i++)
 		r = check_index(pool, scrub);
 	if (stage == THR_TOUR_HOLES)
 		r = check_holes(pool, scrub);

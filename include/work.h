@@ -81,7 +81,7 @@ struct thr_scrub {
 	u64 done, total;	/* sectors */
 	unsigned long silent;	/* the devices that it could not reach */
 	u64 chunk;		/* the master's next */
-	bool tree_is_damaged, master_is_silent;
+	bool tree_is_damaged, master_is_silent, fast_is_silent;
 };
 
 struct thr_evacuation {

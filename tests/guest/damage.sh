@@ -39,6 +39,7 @@ test_a_damaged_chunk_fails_alone() {
 assert_hole() {
 	local view
 
+	lossy
 	for view; do
 		assert_fails "Input/output" drive <<<"$view 8 8"
 		drive <<<"$view 0 8"$'\n'"$view 16 240"

@@ -43,6 +43,7 @@ test_snapshots_that_would_free_too_little_stay() {
 	set_up_small
 	tell hold "$(tell snapshot)"
 	make_history
+	tell settle
 	assert_refused "cannot free" tell make_room $(($(status free_sectors) + 2 * MIB))
 	assert_status vol evicted 0
 	tell make_room $(($(status free_sectors) + 128))

@@ -157,7 +157,14 @@ eventually() {
 check_pool() {
 	local report
 
-	report=$(thresher check "$@" 2>&1) || fail "thresher check $*: $report"
+	report=$(thresher check "$@" 2>&1) ||
+		[[ -e $T/lossy && $report == *"the metadata is consistent, but"* ]] ||
+		fail "thresher check $*: $report"
+}
+
+# lossy: this test leaves a pool that has lost chunks, and no other fault.
+lossy() {
+	touch "$T/lossy"
 }
 
 # spoiled: this test leaves a pool that would not pass.

@@ -28,6 +28,7 @@ take_back() {
 assert_lost() {
 	local end=$(($1 + $2)) sector
 
+	lossy
 	assert_eq "$(for ((sector = $1; sector < end; sector += 8)); do
 		echo "try shadow vol $id 1 $sector 8"
 	done | drive 2>&1 | grep -c Input/output)" $(($2 / 8)) "lost chunks"
@@ -81,8 +82,8 @@ test_a_long_outage_costs_the_snapshots_only_what_is_overwritten() {
 test_the_pool_comes_and_goes_under_load() {
 	local round writers=()
 
+	lossy
 	set_up_outage 1 cow 8M 32M
-	drive write vol 2 0 256
 	for round in 0 1; do
 		while [[ ! -e stop ]]; do
 			printf 'write vol 3 %d 8 16 128\nflush vol\n' $((4096 + 4096 * round))
@@ -110,6 +111,7 @@ test_the_pool_comes_and_goes_under_load() {
 # kernels: 6.12
 
 test_a_mounted_file_system_does_not_notice() {
+	lossy
 	set_up_outage 1 cow 16M 32M
 	mkfs.ext4 -q $VOLUME
 	mount_at mnt $VOLUME
@@ -266,6 +268,23 @@ test_an_older_copy_of_the_pool_is_not_taken_back() {
 	take_back
 	assert_lost 1024 8
 	blkdiscard -f "$old"
+}
+
+test_a_scrub_does_not_take_an_outage_for_damage() {
+	modprobe dm-delay
+	set_up_outage 600 cow 8M 32M
+	drive write vol 2
+	tell settle
+	whole pool delay @ 0 100
+	tell scrub
+	eventually has_status_above scrubbed_sectors $MIB
+	vanish pool
+	assert_eio tell settle
+	mend pool
+	eventually has_status state ok
+	tell settle
+	assert_status vol scrub idle
+	assert_eq "$(listed "$id" flags)" -
 }
 
 test_abandon_ends_the_wait() {
