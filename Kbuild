@@ -8,6 +8,7 @@ obj-$(CONFIG_DM_THRESHER_KUNIT_TEST) += tests/kunit/
 
 dm-thresher-y := $(thresher-core:.c=.o) \
 	dm-thresher-disk.o \
+	dm-thresher-errand.o \
 	dm-thresher-instant.o \
 	dm-thresher-message.o \
 	dm-thresher-outage.o \

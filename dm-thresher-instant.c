@@ -4,28 +4,7 @@
  * alone do I/O to the volume itself.
  */
 
-#include <linux/pagemap.h>
-
-#include "compat.h"
 #include "message.h"
-
-/* I/O from a message would deadlock with a suspend, so that waits for this. */
-static int begin_own_io(struct thr_message *message, const char *what)
-{
-	int r = mutex_lock_interruptible(&message->volume->freeze_lock);
-
-	if (r)
-		return r;
-	r = thr_refuse_if_suspended(message, -EBUSY, what);
-	if (r)
-		mutex_unlock(&message->volume->freeze_lock);
-	return r;
-}
-
-static struct block_device *own_bdev(struct thr_message *message)
-{
-	return dm_disk(message->volume->md)->part0;
-}
 
 struct snapshot_args {
 	unsigned int rank;
@@ -59,7 +38,7 @@ static int parse_snapshot(struct thr_message *message, struct snapshot_args *arg
 
 static int take(struct thr_message *message, const struct snapshot_args *args)
 {
-	int r = thr_gate_close(message->volume);
+	int r = thr_message_close_gate(message);
 	u64 id;
 
 	if (r)
@@ -71,6 +50,15 @@ static int take(struct thr_message *message, const struct snapshot_args *args)
 	return r;
 }
 
+static int freeze(struct thr_message *message)
+{
+	int r = thr_errand_run(message, THR_CHORE_FREEZE);
+
+	if (r && r != -EINTR)
+		thr_log(message->volume->name, "cannot freeze the file system: error %d", r);
+	return r;
+}
+
 int thr_message_snapshot(struct thr_message *message)
 {
 	struct snapshot_args args;
@@ -79,18 +67,18 @@ int thr_message_snapshot(struct thr_message *message)
 	if (r || !args.freeze)
 		return r ?: take(message, &args);
 
-	r = begin_own_io(message, "freeze");
-	if (r)
-		return r;
-	r = bdev_freeze(own_bdev(message));
-	if (r) {
-		thr_log(message->volume->name, "cannot freeze the file system: error %d", r);
-	} else {
-		r = take(message, &args);
-		if (bdev_thaw(own_bdev(message)))
-			thr_log(message->volume->name, "cannot thaw the file system");
-	}
-	mutex_unlock(&message->volume->freeze_lock);
+	r = thr_errand_begin(message, "freeze") ?: freeze(message) ?: take(message, &args);
+	thr_errand_end(message);
+	return r;
+}
+
+static int claim(struct thr_message *message)
+{
+	int r = thr_errand_run(message, THR_CHORE_CLAIM);
+
+	if (r && r != -EINTR && message->pool)
+		return thr_refuse(message->pool, r,
+				  "cannot restore: the volume is mounted or in use");
 	return r;
 }
 
@@ -101,7 +89,7 @@ static int restore_claimed(struct thr_message *message)
 
 	r = message->argc > 1 ? 0 : thr_snapshot_verify(message->pool, message->argv[0]);
 	/* What was written to the device before belongs to the undo snapshot. */
-	r = r ?: sync_blockdev(own_bdev(message)) ?: thr_gate_close(message->volume);
+	r = r ?: thr_errand_run(message, THR_CHORE_SYNC) ?: thr_message_close_gate(message);
 	if (r)
 		return r;
 	r = thr_snapshot_restore(message->pool, message->argv[0], &undo);
@@ -109,30 +97,19 @@ static int restore_claimed(struct thr_message *message)
 	if (r)
 		return r;
 
-	/* This waits for reads in flight, which may bring the old content. */
-	invalidate_inode_pages2(thr_bdev_mapping(own_bdev(message)));
+	/* Whatever comes of this, the restore is done and must not be repeated. */
+	thr_errand_run(message, THR_CHORE_INVALIDATE);
 	thr_reply(message, "%llu", undo);
 	return 0;
 }
 
 int thr_message_restore(struct thr_message *message)
 {
-	void *handle;
 	int r;
 
 	if (message->argc > 1 && strcasecmp(message->argv[1], "unchecked"))
 		return thr_refuse(message->pool, -EINVAL, "usage: restore <snapshot> [unchecked]");
-	r = begin_own_io(message, "restore");
-	if (r)
-		return r;
-	handle = thr_bdev_open(message->volume->dev, message);
-	if (IS_ERR(handle)) {
-		r = thr_refuse(message->pool, PTR_ERR(handle),
-			       "cannot restore: the volume is mounted or in use");
-	} else {
-		r = restore_claimed(message);
-		thr_bdev_close(handle, message);
-	}
-	mutex_unlock(&message->volume->freeze_lock);
+	r = thr_errand_begin(message, "restore") ?: claim(message) ?: restore_claimed(message);
+	thr_errand_end(message);
 	return r;
 }

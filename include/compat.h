@@ -29,27 +29,27 @@ static inline int thr_dm_io(struct dm_io_request *request, struct dm_io_region *
 #endif
 }
 
-/* Opens a device for reading, exclusively if there is a @holder. May give an ERR_PTR. */
+/* Opens a device exclusively, for reading. May give an ERR_PTR. */
 #ifdef HAVE_BDEV_FILE_OPEN
-static inline void *thr_bdev_open(dev_t dev, void *holder)
+static inline void *thr_bdev_claim(dev_t dev, void *holder)
 {
 	return bdev_file_open_by_dev(dev, BLK_OPEN_READ, holder, NULL);
 }
 
-static inline void thr_bdev_close(void *handle, void *holder)
+static inline void thr_bdev_unclaim(void *handle)
 {
-	/* Unlike fput(), this gives up the claim at once. */
-	bdev_fput(handle);
+	/* bdev_fput() would leave the device open for a while. */
+	__fput_sync(handle);
 }
 #else
-static inline void *thr_bdev_open(dev_t dev, void *holder)
+static inline void *thr_bdev_claim(dev_t dev, void *holder)
 {
-	return blkdev_get_by_dev(dev, holder ? FMODE_READ | FMODE_EXCL : FMODE_READ, holder);
+	return blkdev_get_by_dev(dev, FMODE_READ | FMODE_EXCL, holder);
 }
 
-static inline void thr_bdev_close(void *handle, void *holder)
+static inline void thr_bdev_unclaim(void *handle)
 {
-	blkdev_put(handle, holder ? FMODE_READ | FMODE_EXCL : FMODE_READ);
+	blkdev_put(handle, FMODE_READ | FMODE_EXCL);
 }
 #endif
 

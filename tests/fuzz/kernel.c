@@ -2,7 +2,7 @@
 /* Arguments and devices as device-mapper treats them, and a volume that moves no bio. */
 
 #include "fuzz.h"
-#include "volume.h"
+#include "message.h"
 
 #define DEVICES 64
 
@@ -93,17 +93,6 @@ struct block_device *bdev_of(dev_t dev)
 	return bdev;
 }
 
-void *thr_bdev_open(dev_t dev, void *holder)
-{
-	bdev_of(dev)->users++;
-	return bdev_of(dev);
-}
-
-void thr_bdev_close(void *handle, void *holder)
-{
-	require(((struct block_device *)handle)->users-- > 0);
-}
-
 /* Only the last disk is device-mapper's. */
 struct mapped_device *dm_get_md(dev_t dev)
 {
@@ -125,14 +114,15 @@ int dm_get_device(struct dm_target *ti, const char *path, int mode, struct dm_de
 	if (r)
 		return r;
 	*dev = &devs[minor(number)];
-	(*dev)->bdev = thr_bdev_open(number, NULL);
+	(*dev)->bdev = bdev_of(number);
+	(*dev)->bdev->users++;
 	snprintf((*dev)->name, sizeof((*dev)->name), "8:%u", minor(number));
 	return 0;
 }
 
 void dm_put_device(struct dm_target *ti, struct dm_dev *dev)
 {
-	thr_bdev_close(dev->bdev, NULL);
+	require(dev->bdev->users-- > 0);
 }
 
 int kernel_debts(void)
@@ -173,6 +163,37 @@ struct thr_volume *thr_volume_get(dev_t dev)
 void thr_volume_put(struct thr_volume *volume)
 {
 	require(volume->users--);
+}
+
+void thr_lookout_begin(struct thr_lookout *lookout, struct thr_volume *volume)
+{
+}
+
+int thr_lookout_end(struct thr_lookout *lookout, int result)
+{
+	return result;
+}
+
+int thr_errand_begin(struct thr_message *message, const char *what)
+{
+	mutex_lock(&message->volume->freeze_lock);
+	return thr_refuse_if_suspended(message, -EBUSY, what);
+}
+
+int thr_errand_run(struct thr_message *message, enum thr_chore chore)
+{
+	require(message->volume->freeze_lock.held);
+	return 0;
+}
+
+void thr_errand_end(struct thr_message *message)
+{
+	mutex_unlock(&message->volume->freeze_lock);
+}
+
+int thr_message_close_gate(struct thr_message *message)
+{
+	return thr_gate_close(message->volume);
 }
 
 int thr_gate_close(struct thr_volume *volume)

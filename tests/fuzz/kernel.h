@@ -47,7 +47,6 @@ struct rw_semaphore { int readers; };
 #define blk_status_t			int
 #define down_read(semaphore)		((semaphore)->readers++)
 #define up_read(semaphore)		((semaphore)->readers--)
-#define mutex_lock_interruptible(lock)	(mutex_lock(lock), 0)
 #define memalloc_noio_save()		0
 #define memalloc_noio_restore(flags)	((void)(flags))
 
@@ -89,19 +88,12 @@ struct queue_limits {
 #define bdev_read_only(bdev)		((bdev)->read_only)
 #define bdev_is_partition(bdev)		(minor((bdev)->bd_dev) % 16 != 0)
 #define bdev_max_discard_sectors(bdev)	((void)(bdev), 0)
-#define bdev_freeze(bdev)		((bdev)->users++, 0)
-#define bdev_thaw(bdev)			((bdev)->users--, 0)
-#define sync_blockdev(bdev)		0
-#define invalidate_inode_pages2(mapping) ((void)0)
 #define disk_devt(disk)			((disk)->part0->bd_dev)
 #define set_disk_ro(disk, value)	((void)0)
 #define blk_set_stacking_limits(limits)	((void)0)
 #define devcgroup_check_permission(...)	0
 #define thr_gendisk_open(disk)		((disk)->part0->users++, 0)
 #define thr_gendisk_release(disk)	((disk)->part0->users--)
-
-void *thr_bdev_open(dev_t dev, void *holder);
-void thr_bdev_close(void *handle, void *holder);
 
 #define DM_NAME "device-mapper"
 
@@ -181,7 +173,7 @@ extern struct target_type *volume_type;
 extern struct thr_volume the_volume;
 
 struct block_device *bdev_of(dev_t dev);
-/* Opens, freezes and closed gates that have not been undone. */
+/* Opens, errands and closed gates that have not been undone. */
 int kernel_debts(void);
 
 #endif
