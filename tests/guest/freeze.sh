@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-only
 # shellcheck shell=bash disable=SC2119
-# "snapshot freeze", under a mounted file system.
+# "snapshot freeze" under a mounted file system, and messages that wait beside dmstats.
 # guest: --cpus 2 --disk size=2M
 
 . tests/guest/fixture.sh
@@ -126,4 +126,115 @@ test_freeze_races_with_suspend() {
 	assert_status vol snapshots "$(wc -l <ids)"
 	open_shadow shadow vol "$(tail -n 1 ids)"
 	e2fsck -fn /dev/mapper/shadow
+}
+
+# It suspends the volume without telling the target.
+create_stats() {
+	tell @stats_create - /1 >/dev/null
+}
+
+# in_kernel PID FUNCTION
+in_kernel() {
+	grep -q "$2" "/proc/$1/stack"
+}
+
+test_dmstats_during_a_freeze() {
+	local freezer stats
+
+	stall_a_freeze
+	dmsetup message vol 0 @stats_create - /1 &
+	stats=$!
+	# It gets past the message, and waits only for the writes that want space.
+	eventually in_kernel $stats dm_wait_for_completion
+	tell delete 1
+	wait $stats
+	wait "$freezer"
+	assert_eq "$(snapshot_ids)" 2
+	assert_thawed
+}
+
+# slow_master READ_MS WRITE_MS: from $disk.
+slow_master() {
+	local table
+
+	modprobe dm-delay
+	table="0 $(sectors "$disk") delay $disk 0 $1 $disk 0 $2"
+	master=/dev/mapper/slow
+	if [[ -e $master ]]; then
+		dmsetup reload slow --table "$table"
+		dmsetup resume slow
+	else
+		dmsetup create slow --table "$table"
+	fi
+}
+
+# set_up_slow SIZE [ARG...]: at full speed until slow_master.
+set_up_slow() {
+	disk=$(make_disk "$1")
+	pool=$(make_disk 64M)
+	slow_master 0 0
+	activate 8 "${@:2}"
+}
+
+# kernels: 6.1
+
+test_dmstats_during_a_thaw() {
+	local freezer
+
+	set_up_slow 16M
+	mkfs.ext4 -q -E lazy_itable_init=0 $VOLUME
+	mount_at mnt $VOLUME
+	tell snapshot freeze
+	slow_master 0 400
+	dmsetup message vol 0 snapshot freeze >id &
+	freezer=$!
+	eventually has_status snapshots 2
+	create_stats
+	wait $freezer
+	slow_master 0 0
+	assert_eq "$(<id), $(snapshot_ids)" "2, 1 2"
+	echo again >mnt/file
+	assert_thawed
+}
+
+test_dmstats_does_not_wait_for_a_drain() {
+	local drainer
+
+	set_up_slow 16M mode row
+	printf 'message vol %s\n' 'set cleaner off' snapshot | drive
+	drive write vol 2
+	slow_master 500 0
+	dmsetup message vol 0 drain &
+	drainer=$!
+	eventually in_kernel $drainer thr_message
+	create_stats
+	assert_status vol master incomplete
+	slow_master 0 0
+	wait $drainer
+	assert_status vol master complete
+}
+
+# kernels: 6.12 debug
+
+test_dmstats_during_a_restore() {
+	local restorer
+
+	set_up_slow 16M
+	printf 'message vol %s\n' 'set seal on' snapshot settle | drive
+	# While the volume is open, this stays in its page cache.
+	exec 3<>$VOLUME
+	echo unsynced >&3
+	slow_master 500 0
+	dmsetup message vol 0 restore 1 >id &
+	restorer=$!
+	eventually in_kernel $restorer thr_snapshot_verify
+	create_stats
+	assert_status vol snapshots 1
+	slow_master 0 0
+	wait $restorer
+	assert_eq "$(<id), $(snapshot_ids)" "2, 1 2"
+	cmp --bytes 4096 $VOLUME /dev/zero
+	exec 3>&-
+	open_shadow undo vol 2
+	assert_eq "$(head -n 1 /dev/mapper/undo)" unsynced
 }
