@@ -50,7 +50,7 @@ static int take(struct thr_message *message, const struct snapshot_args *args)
 	return r;
 }
 
-static int freeze(struct thr_message *message)
+static int freeze_fs(struct thr_message *message)
 {
 	int r = thr_errand_run(message, THR_CHORE_FREEZE);
 
@@ -67,7 +67,7 @@ int thr_message_snapshot(struct thr_message *message)
 	if (r || !args.freeze)
 		return r ?: take(message, &args);
 
-	r = thr_errand_begin(message, "freeze") ?: freeze(message) ?: take(message, &args);
+	r = thr_errand_begin(message, "freeze") ?: freeze_fs(message) ?: take(message, &args);
 	thr_errand_end(message);
 	return r;
 }

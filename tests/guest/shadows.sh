@@ -20,10 +20,11 @@ test_a_shadow_is_read_only_unless_it_says_writable() {
 }
 
 test_features_come_back_in_the_table() {
-	local table given shown
+	local node table given shown
 
 	set_up
-	table="0 4096 thresher-shadow $(stat --dereference --format %Hr:%Lr $VOLUME) $(tell snapshot)"
+	node=$(stat --dereference --format %Hr:%Lr $VOLUME)
+	table="0 4096 thresher-shadow $node $(tell snapshot)"
 	while IFS='|' read -r given shown; do
 		dmsetup create shadow --table "$table $given"
 		assert_eq "$(dmsetup table shadow)" "$table$shown"
@@ -155,8 +156,9 @@ test_a_volume_with_a_shadow_cannot_be_removed() {
 limits_of() {
 	local name
 
-	for name in {logical,physical}_block_size {discard,write_zeroes}_max_bytes write_cache fua; do
-		queue "/dev/mapper/$1" $name
+	for name in {logical,physical}_block_size {discard,write_zeroes}_max_bytes \
+		write_cache fua; do
+		queue "/dev/mapper/$1" "$name"
 	done | paste -sd ' '
 }
 
