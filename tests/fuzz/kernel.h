@@ -28,6 +28,7 @@
 #define MINOR			minor
 #define SZ_4M			0x400000
 #define jiffies			0UL
+#define HZ			100
 
 #define kstrtou64		kstrtoull
 int kstrtouint(const char *text, unsigned int base, unsigned int *value);
@@ -47,6 +48,10 @@ struct rw_semaphore { int readers; };
 #define blk_status_t			int
 #define down_read(semaphore)		((semaphore)->readers++)
 #define up_read(semaphore)		((semaphore)->readers--)
+#define __rcu
+#define rcu_read_lock()			((void)0)
+#define rcu_read_unlock()		((void)0)
+#define rcu_dereference(pointer)	(pointer)
 #define memalloc_noio_save()		0
 #define memalloc_noio_restore(flags)	((void)(flags))
 
@@ -118,7 +123,7 @@ struct dm_target {
 	void *private;
 	char *error;
 	unsigned int per_io_data_size, num_flush_bios, num_discard_bios, num_write_zeroes_bios;
-	bool flush_supported, discards_supported;
+	bool flush_supported, discards_supported, limit_swap_bios;
 };
 
 #define dm_table_get_md(table)		(table)
