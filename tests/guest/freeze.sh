@@ -3,7 +3,7 @@
 # "snapshot freeze" under a mounted file system, and messages that wait beside dmstats.
 # guest: --cpus 2 --disk size=2M
 
-. tests/guest/fixture.sh
+. tests/guest/failing-fixture.sh
 
 set_up_mounted() {
 	master=$(make_disk 16M)
@@ -128,6 +128,27 @@ test_freeze_races_with_suspend() {
 	e2fsck -fn /dev/mapper/shadow
 }
 
+test_a_failed_pool_is_replaced_during_a_freeze() {
+	local freezer
+
+	set_up_failing cow 16M 64M
+	mkfs.ext4 -q -E lazy_itable_init=0 $VOLUME
+	mount_at mnt $VOLUME
+	printf 'message vol %s\n' 'set on_failure continue' 'set failure_timeout 600' snapshot |
+		drive
+	echo unsynced >mnt/file
+	vanish pool
+	tell snapshot freeze name late &
+	freezer=$!
+	eventually has_status outage waiting
+	mend pool
+	wait $freezer
+	assert_thawed
+	open_shadow shadow vol late
+	mount_at old /dev/mapper/shadow -o ro
+	assert_eq "$(<old/file)" unsynced
+}
+
 # It suspends the volume without telling the target.
 create_stats() {
 	tell @stats_create - /1 >/dev/null
@@ -153,26 +174,18 @@ test_dmstats_during_a_freeze() {
 	assert_thawed
 }
 
-# slow_master READ_MS WRITE_MS: from $disk.
+# slow_master READ_MS WRITE_MS
 slow_master() {
-	local table
-
-	modprobe dm-delay
-	table="0 $(sectors "$disk") delay $disk 0 $1 $disk 0 $2"
-	master=/dev/mapper/slow
-	if [[ -e $master ]]; then
-		dmsetup reload slow --table "$table"
-		dmsetup resume slow
-	else
-		dmsetup create slow --table "$table"
-	fi
+	whole master delay @ 0 "$1" @ 0 "$2"
 }
 
 # set_up_slow SIZE [ARG...]: at full speed until slow_master.
 set_up_slow() {
-	disk=$(make_disk "$1")
-	pool=$(make_disk 64M)
-	slow_master 0 0
+	modprobe dm-delay
+	backing=([master]=$(make_disk "$1"))
+	master=/dev/mapper/master pool=$(make_disk 64M)
+	dmsetup create master \
+		--table "0 $(sectors "${backing[master]}") linear ${backing[master]} 0"
 	activate 8 "${@:2}"
 }
 
@@ -191,7 +204,7 @@ test_dmstats_during_a_thaw() {
 	eventually has_status snapshots 2
 	create_stats
 	wait $freezer
-	slow_master 0 0
+	mend master
 	assert_eq "$(<id), $(snapshot_ids)" "2, 1 2"
 	echo again >mnt/file
 	assert_thawed
@@ -209,7 +222,7 @@ test_dmstats_does_not_wait_for_a_drain() {
 	eventually in_kernel $drainer thr_message
 	create_stats
 	assert_status vol master incomplete
-	slow_master 0 0
+	mend master
 	wait $drainer
 	assert_status vol master complete
 }
@@ -230,7 +243,7 @@ test_dmstats_during_a_restore() {
 	eventually in_kernel $restorer thr_snapshot_verify
 	create_stats
 	assert_status vol snapshots 1
-	slow_master 0 0
+	mend master
 	wait $restorer
 	assert_eq "$(<id), $(snapshot_ids)" "2, 1 2"
 	cmp --bytes 4096 $VOLUME /dev/zero
