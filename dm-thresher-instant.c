@@ -84,15 +84,18 @@ static int claim(struct thr_message *message)
 
 static int restore_claimed(struct thr_message *message)
 {
+	struct thr_rollback rollback;
 	u64 undo;
 	int r;
 
 	r = message->argc > 1 ? 0 : thr_snapshot_verify(message->pool, message->argv[0]);
 	/* What was written to the device before belongs to the undo snapshot. */
-	r = r ?: thr_errand_run(message, THR_CHORE_SYNC) ?: thr_message_close_gate(message);
+	r = r ?: thr_errand_run(message, THR_CHORE_SYNC) ?:
+	    thr_snapshot_measure(message->pool, message->argv[0], &rollback) ?:
+	    thr_message_close_gate(message);
 	if (r)
 		return r;
-	r = thr_snapshot_restore(message->pool, message->argv[0], &undo);
+	r = thr_snapshot_roll_back(message->pool, &rollback, &undo);
 	thr_gate_open(message->volume);
 	if (r)
 		return r;

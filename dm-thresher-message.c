@@ -259,7 +259,7 @@ static int do_abandon(struct thr_message *message)
 static int do_keep_master(struct thr_message *message)
 {
 	int r = thr_refuse_if_suspended(message, -EBUSY, "keep the master") ?:
-		thr_gate_close(message->volume);
+		thr_message_close_gate(message);
 
 	if (r)
 		return r;
@@ -276,7 +276,7 @@ static int do_watch(struct thr_message *message)
 
 	for (i = 0; !r && i < message->argc; i++)
 		r = parse_number(message, message->argv[i], "sector", &sectors[i]);
-	r = r ?: thr_gate_close(message->volume);
+	r = r ?: thr_message_close_gate(message);
 	if (r)
 		return r;
 	r = thr_witnesses_watch(message->pool, sectors, message->argc);
@@ -354,12 +354,11 @@ static int dispatch(struct thr_message *message, const char *name)
 	}
 
 	r = command->run(message);
-	/* One that let go of pool_sem may have found no pool on its return. */
-	if (!message->volume->pool)
-		return r ?: -ENXIO;
 	if (command->kind != QUERY)
 		thr_worker_wake(message->volume);
-	thr_status_notify(message->volume);
+	/* One that let go of pool_sem may have found no pool on its return. */
+	if (message->volume->pool)
+		thr_status_notify(message->volume);
 	/* 1 tells device-mapper that there is a reply. */
 	return r ?: command->kind != CHANGE;
 }
@@ -373,10 +372,12 @@ int thr_message(struct dm_target *ti, unsigned int argc, char **argv, char *resu
 		.volume = volume, .argv = argv + 1, .argc = argc - 1,
 		.result = result, .maxlen = maxlen,
 	};
+	struct thr_lookout lookout;
 	int r = -ENXIO;
 
 	if (maxlen)
 		*result = '\0';
+	thr_lookout_begin(&lookout, volume);
 	down_read(&volume->pool_sem);
 	message.pool = volume->pool;
 	if (message.pool)
@@ -384,5 +385,5 @@ int thr_message(struct dm_target *ti, unsigned int argc, char **argv, char *resu
 	else
 		thr_log(volume->name, "the pool is not open");
 	up_read(&volume->pool_sem);
-	return r;
+	return thr_lookout_end(&lookout, r);
 }

@@ -187,6 +187,7 @@ int thr_pool_open(struct thr_pool *pool)
 
 	thr_pool_lock_all(pool);
 	r = load(pool);
+	pool->opened = pool->generation;
 	pool->clean = false;
 	/* Recovery may have rewritten a capture on any device. */
 	pool->journal.unflushed = GENMASK(THR_MAX_DEVICES - 1, 0);

@@ -140,6 +140,7 @@ int thr_snapshot_measure(struct thr_pool *pool, const char *spec, struct thr_rol
 	if (!changes)
 		return -ENOMEM;
 	mutex_lock(&pool->lock);
+	rollback->opened = pool->opened;
 	rollback->written = pool->written;
 	rollback->restores = pool->row.restored + pool->row.nr_restores;
 	mutex_unlock(&pool->lock);
@@ -158,8 +159,9 @@ static int roll_back(struct thr_pool *pool, const struct thr_rollback *rollback,
 
 	if (r <= 0)
 		return r ?: thr_refuse(pool, -ENOENT, "snapshot deleted meanwhile");
-	if (rollback->restores != pool->row.restored + pool->row.nr_restores)
-		return thr_refuse(pool, -EBUSY, "another restore has begun meanwhile");
+	if (rollback->opened != pool->opened ||
+	    rollback->restores != pool->row.restored + pool->row.nr_restores)
+		return thr_refuse(pool, -EBUSY, "the pool has failed or been restored meanwhile");
 	if (pool->row.nr_restores == THR_MAX_RESTORES)
 		return thr_refuse(pool, -EBUSY, "%u restores are under way; drain first",
 				  THR_MAX_RESTORES);

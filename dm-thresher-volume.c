@@ -12,7 +12,7 @@
 #include <linux/sched/signal.h>
 
 #include "compat.h"
-#include "volume.h"
+#include "message.h"
 
 static LIST_HEAD(volumes);
 static DEFINE_MUTEX(volumes_lock);
@@ -251,7 +251,8 @@ static bool query_interrupted(void *context)
 
 	if (current_work() == &volume->outage.attempt)
 		return phase != THR_RUNNING || thr_power_is_drowsy();
-	return signal_pending(current) || phase == THR_SUSPENDING || phase == THR_QUIESCING;
+	return signal_pending(current) || phase == THR_SUSPENDING || phase == THR_QUIESCING ||
+	       thr_message_must_yield();
 }
 
 static void free_disks(struct thr_config *config)

@@ -256,7 +256,7 @@ static int map_bio(struct thr_target *target, struct thr_pool *pool, struct bio 
 		bio_set_dev(bio, target->master->bdev);
 		return DM_MAPIO_REMAPPED;
 	}
-	if (bio_op(bio) == REQ_OP_READ && bio_sectors(bio))
+	if (bio_op(bio) == REQ_OP_READ)
 		thr_read_queue(target->volume, bio);
 	else
 		thr_write_queue(target->volume, bio);
@@ -268,6 +268,12 @@ static int thresher_map(struct dm_target *ti, struct bio *bio)
 	struct thr_target *target = ti->private;
 	int r;
 
+	/* A lookout's question, which is no load and must reach no disk. */
+	if (bio_op(bio) == REQ_OP_READ && !bio_sectors(bio)) {
+		*thr_io_of(bio) = (struct thr_io){ .ti = ti };
+		bio_endio(bio);
+		return DM_MAPIO_SUBMITTED;
+	}
 	thr_io_init(target->volume, ti, bio, NULL);
 	if (thr_power_refuses(target->volume, bio))
 		return DM_MAPIO_KILL;

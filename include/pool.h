@@ -87,6 +87,7 @@ struct thr_pool {
 	struct thr_work work;
 	struct thr_newest newest[THR_NEWEST_CACHE];
 	struct list_head writers;	/* batches; changed under map_lock too */
+	u64 opened;			/* the generation back then, which tells pools apart */
 	u64 written;			/* chunks of the volume, in the batches that have ended */
 	struct thr_trail *trail;	/* while it is bypassed; set under map_lock too */
 

@@ -36,7 +36,7 @@ struct thr_pins {
 /* What a restore would rewrite, and how far the pool had got when that was counted. */
 struct thr_rollback {
 	u64 source, chunks;
-	u64 written, restores;
+	u64 opened, written, restores;
 };
 
 #define THR_NEWEST_CACHE 256

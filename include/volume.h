@@ -3,8 +3,8 @@
  * The I/O layer: the volume that outlives its tables, and the paths that move
  * bios. Calls may sleep unless noted.
  *
- * Lock order: the list of volumes, outage.lock, pool_sem, freeze_lock, the pool's mutexes,
- * lock.
+ * Lock order: the list of volumes, freeze_lock, outage.lock, pool_sem, the pool's
+ * mutexes, lock.
  */
 #ifndef DM_THRESHER_VOLUME_H
 #define DM_THRESHER_VOLUME_H
@@ -197,7 +197,7 @@ struct thr_volume {
 	unsigned long last_change;
 	unsigned long busy_slots;	/* of THR_SLOT, in which I/O began; a hint too */
 	struct thr_pace pace;
-	u64 lacking;			/* sectors that the volume could not get; under pool->lock */
+	u64 lacking;			/* sectors that it could not get; under pool->lock */
 	bool hopeless;			/* the last search for space was, for whomever */
 	struct thr_news news;		/* under pool->lock */
 };

@@ -13,7 +13,7 @@ set_up_outage() {
 
 # start_waiting COMMAND...: leaves it as $waiter, held for the pool.
 start_waiting() {
-	"$@" &
+	"$@" <&0 &
 	waiter=$!
 	eventually has_status outage waiting
 }
