@@ -174,19 +174,23 @@ int thr_disk_transfer(enum thr_direction direction, struct thr_extent *extents,
 	return 0;
 }
 
+static void *hold(struct thr_disk *disk, u64 block, struct thr_buffer **buffer,
+		  void *(*get)(struct dm_bufio_client *, sector_t, struct dm_buffer **))
+{
+	void *data = get(disk->cache, block, (struct dm_buffer **)buffer);
+
+	/* The error may be an old prefetch's, which dm-bufio keeps until it has told of it. */
+	return IS_ERR(data) ? get(disk->cache, block, (struct dm_buffer **)buffer) : data;
+}
+
 void *thr_buffer_read(struct thr_disk *disk, u64 block, struct thr_buffer **buffer)
 {
-	void *data = dm_bufio_read(disk->cache, block, (struct dm_buffer **)buffer);
-
-	/* dm-bufio would cache the error. */
-	if (IS_ERR(data))
-		dm_bufio_forget(disk->cache, block);
-	return data;
+	return hold(disk, block, buffer, dm_bufio_read);
 }
 
 void *thr_buffer_new(struct thr_disk *disk, u64 block, struct thr_buffer **buffer)
 {
-	return dm_bufio_new(disk->cache, block, (struct dm_buffer **)buffer);
+	return hold(disk, block, buffer, dm_bufio_new);
 }
 
 bool *thr_buffer_checked(struct thr_buffer *buffer)
