@@ -80,12 +80,9 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 	checked = thr_buffer_checked(block->buffer);
 	if (!*checked) {
 		/* If its last write-back was lost, this is a valid but older version. */
-		if (pointer.generation == pool->generation && block->device->has_dirty) {
-			block->device->has_dirty = false;
-			if (thr_buffer_commit(disk)) {
-				thr_buffer_release(block->buffer);
-				return thr_pool_fail(pool, -EIO, "writing metadata");
-			}
+		if (pointer.generation == pool->generation && thr_buffer_lost(disk)) {
+			thr_buffer_release(block->buffer);
+			return thr_pool_fail(pool, -EIO, "writing metadata");
 		}
 		wrong = thr_block_fault(header, pool->uuid, kind, pointer.address) ?: fault(header);
 		*checked = !wrong;
@@ -127,9 +124,13 @@ int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer 
 	return 0;
 }
 
+void thr_block_change(struct thr_block *block)
+{
+	thr_buffer_change(block->device->disk, block->buffer);
+}
+
 void thr_block_release(struct thr_block *block, bool dirty)
 {
-	/* Only now, so that a write-back that overlapped the change is repeated. */
 	if (dirty) {
 		thr_buffer_dirty(block->buffer);
 		block->device->has_dirty = true;

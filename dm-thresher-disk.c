@@ -2,6 +2,11 @@
 /*
  * The core's disks, in the kernel: dm-io for transfers, dm-bufio for the cache.
  * The core's log is here too, as the one other thing that it asks of its host.
+ *
+ * dm-bufio would start to write a dirty buffer at any time, even a held one, and
+ * has no way to wait for that one write. A disk that checksums its requests needs
+ * them to stand still. So dm-bufio never learns that a buffer is dirty: it is
+ * pinned by a hold until it has been written from here.
  */
 
 #include <linux/dm-bufio.h>
@@ -14,18 +19,42 @@
 /* More than the core reads ahead. */
 #define PREFETCHES 64
 
+/* With more dirty blocks than this, the oldest are written, so many at a time. */
+#define MAX_DIRTY	192
+#define WRITE_BEHIND	32
+/* The rest is for writes in flight. It lets a window of the index close without waiting. */
+#define MAX_PINNED	512
+
 struct thr_disk {
 	struct block_device *bdev;
 	struct dm_io_client *io;
 	struct dm_bufio_client *cache;	/* NULL for the master and the cold tier */
 	u64 prefetched[PREFETCHES];	/* the latest; these two are under pool->lock */
 	unsigned long prefetches;
+	struct list_head dirty;		/* oldest first; these four are under pool->commit_lock */
+	struct list_head writing;
+	unsigned int nr_dirty;
+	unsigned int nr_pinned;
+	bool lost;			/* a write-back; read without a lock */
 	char name[BDEVNAME_SIZE + 20];
 };
 
 struct transfer {
 	atomic_t pending;
 	struct completion done;
+};
+
+/* All but a clean buffer are pinned. */
+enum buffer_state { BUFFER_CLEAN, BUFFER_CHANGING, BUFFER_DIRTY, BUFFER_WRITING };
+
+/* It lives in dm-bufio's auxiliary data. */
+struct thr_buffer {
+	struct dm_buffer *cached;
+	enum buffer_state state;
+	bool checked;
+	struct list_head list;		/* in the disk's dirty or writing */
+	struct thr_extent extent;	/* the block's place, on disk and in memory */
+	struct transfer write;
 };
 
 void thr_log(const char *name, const char *format, ...)
@@ -54,14 +83,40 @@ int thr_parse_device(const char *text, dev_t *dev)
 	return MAJOR(*dev) == major && MINOR(*dev) == minor ? 0 : -EOVERFLOW;
 }
 
-static void buffer_loaded(struct dm_buffer *buffer)
+static void buffer_loaded(struct dm_buffer *cached)
 {
-	*(bool *)dm_bufio_get_aux_data(buffer) = false;
+	struct thr_buffer *buffer = dm_bufio_get_aux_data(cached);
+
+	*buffer = (struct thr_buffer){ .cached = cached };
 }
 
-static void buffer_writing(struct dm_buffer *buffer)
+static void unpin(struct thr_buffer *buffer)
 {
-	thr_block_seal(dm_bufio_get_block_data(buffer));
+	buffer->state = BUFFER_CLEAN;
+	buffer->extent.disk->nr_pinned--;
+	dm_bufio_release(buffer->cached);
+}
+
+static void end_write(struct thr_buffer *buffer)
+{
+	wait_for_completion_io(&buffer->write.done);
+	list_del(&buffer->list);
+	/* Before dm-bufio can drop the buffer, and read an older version in its place. */
+	if (buffer->extent.error)
+		WRITE_ONCE(buffer->extent.disk->lost, true);
+}
+
+/* Unpins what has been written, and waits for more until at most @limit are pinned. */
+static void reap(struct thr_disk *disk, unsigned int limit)
+{
+	struct thr_buffer *buffer, *next;
+
+	list_for_each_entry_safe(buffer, next, &disk->writing, list) {
+		if (disk->nr_pinned <= limit && !completion_done(&buffer->write.done))
+			break;
+		end_write(buffer);
+		unpin(buffer);
+	}
 }
 
 struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached)
@@ -71,14 +126,18 @@ struct thr_disk *thr_disk_create(struct dm_dev *dev, bool cached)
 	if (!disk)
 		return NULL;
 	disk->bdev = dev->bdev;
+	INIT_LIST_HEAD(&disk->dirty);
+	INIT_LIST_HEAD(&disk->writing);
 	snprintf(disk->name, sizeof(disk->name), "%pg (%s)", dev->bdev, dev->name);
 
 	disk->io = dm_io_client_create();
 	if (IS_ERR(disk->io))
 		goto free;
+	/* With no memory, dm-bufio waits for good if all its reserved buffers are held. */
 	if (cached)
-		disk->cache = dm_bufio_client_create(dev->bdev, THR_BLOCK_SIZE, THR_HELD_BUFFERS,
-						     sizeof(long), buffer_loaded, buffer_writing,
+		disk->cache = dm_bufio_client_create(dev->bdev, THR_BLOCK_SIZE,
+						     MAX_PINNED + THR_HELD_BUFFERS,
+						     sizeof(struct thr_buffer), buffer_loaded, NULL,
 						     0);
 	if (!IS_ERR(disk->cache))
 		return disk;
@@ -91,8 +150,13 @@ free:
 
 void thr_disk_destroy(struct thr_disk *disk)
 {
+	struct thr_buffer *buffer, *next;
+
 	if (!disk)
 		return;
+	reap(disk, 0);
+	list_for_each_entry_safe(buffer, next, &disk->dirty, list)
+		unpin(buffer);
 	if (disk->cache)
 		dm_bufio_client_destroy(disk->cache);
 	dm_io_client_destroy(disk->io);
@@ -174,13 +238,38 @@ int thr_disk_transfer(enum thr_direction direction, struct thr_extent *extents,
 	return 0;
 }
 
+/* Starts to write the oldest dirty blocks, until @keep are left. */
+static void write_back(struct thr_disk *disk, unsigned int keep)
+{
+	struct blk_plug plug;
+
+	blk_start_plug(&plug);
+	for (; disk->nr_dirty > keep; disk->nr_dirty--) {
+		struct thr_buffer *buffer = list_first_entry(&disk->dirty, struct thr_buffer, list);
+
+		buffer->state = BUFFER_WRITING;
+		list_move_tail(&buffer->list, &disk->writing);
+		atomic_set(&buffer->write.pending, 1);
+		init_completion(&buffer->write.done);
+		buffer->extent.private = &buffer->write;
+		thr_block_seal(buffer->extent.data);
+		extent_start(THR_WRITE, &buffer->extent);
+	}
+	blk_finish_plug(&plug);
+}
+
 static void *hold(struct thr_disk *disk, u64 block, struct thr_buffer **buffer,
 		  void *(*get)(struct dm_bufio_client *, sector_t, struct dm_buffer **))
 {
-	void *data = get(disk->cache, block, (struct dm_buffer **)buffer);
+	struct dm_buffer *cached;
+	void *data = get(disk->cache, block, &cached);
 
 	/* The error may be an old prefetch's, which dm-bufio keeps until it has told of it. */
-	return IS_ERR(data) ? get(disk->cache, block, (struct dm_buffer **)buffer) : data;
+	if (IS_ERR(data))
+		data = get(disk->cache, block, &cached);
+	if (!IS_ERR(data))
+		*buffer = dm_bufio_get_aux_data(cached);
+	return data;
 }
 
 void *thr_buffer_read(struct thr_disk *disk, u64 block, struct thr_buffer **buffer)
@@ -190,22 +279,68 @@ void *thr_buffer_read(struct thr_disk *disk, u64 block, struct thr_buffer **buff
 
 void *thr_buffer_new(struct thr_disk *disk, u64 block, struct thr_buffer **buffer)
 {
-	return hold(disk, block, buffer, dm_bufio_new);
+	void *data = hold(disk, block, buffer, dm_bufio_new);
+
+	if (!IS_ERR(data))
+		thr_buffer_change(disk, *buffer);
+	return data;
 }
 
 bool *thr_buffer_checked(struct thr_buffer *buffer)
 {
-	return dm_bufio_get_aux_data((struct dm_buffer *)buffer);
+	return &buffer->checked;
+}
+
+static void pin(struct thr_disk *disk, struct thr_buffer *buffer)
+{
+	u64 block = dm_bufio_get_block_number(buffer->cached);
+
+	reap(disk, MAX_PINNED - 1);
+	disk->nr_pinned++;
+	buffer->extent = (struct thr_extent){
+		.disk = disk,
+		.sector = block << THR_BLOCK_SHIFT,
+		.sectors = THR_BLOCK_SECTORS,
+		/* It is held already, so this cannot fail. */
+		.data = dm_bufio_get(disk->cache, block, &buffer->cached),
+	};
+}
+
+void thr_buffer_change(struct thr_disk *disk, struct thr_buffer *buffer)
+{
+	switch (buffer->state) {
+	case BUFFER_CLEAN:
+		pin(disk, buffer);
+		break;
+	case BUFFER_CHANGING:
+		break;
+	case BUFFER_DIRTY:
+		list_del(&buffer->list);
+		disk->nr_dirty--;
+		break;
+	case BUFFER_WRITING:
+		end_write(buffer);
+		break;
+	}
+	buffer->state = BUFFER_CHANGING;
 }
 
 void thr_buffer_dirty(struct thr_buffer *buffer)
 {
-	dm_bufio_mark_buffer_dirty((struct dm_buffer *)buffer);
+	struct thr_disk *disk = buffer->extent.disk;
+
+	/* Damaged metadata can lead to one block twice. */
+	if (buffer->state != BUFFER_CHANGING)
+		return;
+	buffer->state = BUFFER_DIRTY;
+	list_add_tail(&buffer->list, &disk->dirty);
+	if (++disk->nr_dirty > MAX_DIRTY)
+		write_back(disk, MAX_DIRTY - WRITE_BEHIND);
 }
 
 void thr_buffer_release(struct thr_buffer *buffer)
 {
-	dm_bufio_release((struct dm_buffer *)buffer);
+	dm_bufio_release(buffer->cached);
 }
 
 void thr_buffer_prefetch(struct thr_disk *disk, u64 block)
@@ -231,7 +366,14 @@ void thr_buffer_forget(struct thr_disk *disk, u64 block)
 	dm_bufio_forget(disk->cache, block);
 }
 
+bool thr_buffer_lost(struct thr_disk *disk)
+{
+	return READ_ONCE(disk->lost);
+}
+
 int thr_buffer_commit(struct thr_disk *disk)
 {
-	return dm_bufio_write_dirty_buffers(disk->cache);
+	write_back(disk, 0);
+	reap(disk, 0);
+	return disk->lost ? -EIO : thr_disk_flush(disk);
 }

@@ -394,13 +394,16 @@ static int node_edit(struct thr_pool *pool, struct thr_pointer *pointer, unsigne
 	struct thr_block old;
 	int r;
 
-	if (pointer->generation == pool->generation &&
-	    !thr_space_is_leaving(pool, pointer->address))
-		return node_read(pool, *pointer, level, block);
-
 	r = node_read(pool, *pointer, level, &old);
 	if (r)
 		return r;
+	if (pointer->generation == pool->generation &&
+	    !thr_space_is_leaving(pool, pointer->address)) {
+		*block = old;
+		thr_block_change(block);
+		return 0;
+	}
+
 	r = node_free(pool, *pointer) ?: node_new(pool, 0, pointer, block);
 	if (!r)
 		memcpy(block->data + header, old.data + header, THR_PAYLOAD_SIZE);

@@ -64,6 +64,8 @@ int thr_block_read(struct thr_pool *pool, struct thr_pointer pointer, enum thr_k
 /* Allocates a block, stamped and otherwise zero. */
 int thr_block_new(struct thr_pool *pool, enum thr_kind kind, struct thr_pointer *pointer,
 		  struct thr_block *block);
+/* Before a block that was read is changed. It must then be released as @dirty, like a new one. */
+void thr_block_change(struct thr_block *block);
 void thr_block_release(struct thr_block *block, bool dirty);
 void thr_block_prefetch(struct thr_pool *pool, u64 address);
 /* Is the copy on disk whole, whatever the cache holds? Needs pool->commit_lock too. */

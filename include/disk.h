@@ -35,21 +35,26 @@ int thr_disk_transfer(enum thr_direction direction, struct thr_extent *extents,
 
 /*
  * A write-back cache of 4 KiB blocks. A dirty block may be written at any time
- * after its release; the cache calls thr_block_seal() on it first. The core
- * holds at most THR_HELD_BUFFERS at once, from one thread at a time.
+ * until its next change begins; the cache calls thr_block_seal() on it first. The
+ * core holds at most THR_HELD_BUFFERS at once, from one thread at a time. Another
+ * may commit meanwhile, if the first changes nothing.
  */
 #define THR_HELD_BUFFERS 16
 
-/* These two return the block's data, or an ERR_PTR. */
+/* These two return the block's data, or an ERR_PTR. The second begins a change. */
 void *thr_buffer_read(struct thr_disk *disk, u64 block, struct thr_buffer **buffer);
 void *thr_buffer_new(struct thr_disk *disk, u64 block, struct thr_buffer **buffer);
 /* The core's flag on a buffer; false whenever the cache has just loaded it. */
 bool *thr_buffer_checked(struct thr_buffer *buffer);
+/* Each change of a held block lies between these two. No write of it is in flight there. */
+void thr_buffer_change(struct thr_disk *disk, struct thr_buffer *buffer);
 void thr_buffer_dirty(struct thr_buffer *buffer);
 void thr_buffer_release(struct thr_buffer *buffer);
 void thr_buffer_prefetch(struct thr_disk *disk, u64 block);
 /* Drops a block if it is clean and not held. */
 void thr_buffer_forget(struct thr_disk *disk, u64 block);
+/* Has a write-back ever failed? It is known before that block can be loaded again. */
+bool thr_buffer_lost(struct thr_disk *disk);
 /* Writes all dirty blocks, flushes the disk, and reports earlier lost writes. */
 int thr_buffer_commit(struct thr_disk *disk);
 

@@ -22,7 +22,7 @@ mutation superblock-flush small member 'thr_disk_flush(disk)' 0
 mutation repack-flush quiet-disk repack \
 	'__set_bit(thr_address_device(repack->new.start), &pool->journal.unflushed)' ''
 mutation cold-flush small repack 'thr_disk_flush(disk)' 0
-mutation lost-write-back faults block 'thr_buffer_commit(disk)' 0
+mutation lost-write-back faults block 'thr_buffer_lost(disk)' 0
 mutation witness-flush small witness 'thr_disk_flush(pool->config.master)' 0
 mutation watch-flush races witness 'thr_master_flush(pool)' 0
 

@@ -147,6 +147,10 @@ bool *thr_buffer_checked(struct thr_buffer *buffer)
 	return &buffer->checked;
 }
 
+void thr_buffer_change(struct thr_disk *disk, struct thr_buffer *buffer)
+{
+}
+
 void thr_buffer_dirty(struct thr_buffer *buffer)
 {
 	buffer->dirty = true;
@@ -168,6 +172,11 @@ void thr_buffer_forget(struct thr_disk *disk, u64 block)
 
 	if (buffer && !buffer->holds && !buffer->dirty)
 		drop_buffer(disk, block);
+}
+
+bool thr_buffer_lost(struct thr_disk *disk)
+{
+	return false;
 }
 
 int thr_buffer_commit(struct thr_disk *disk)

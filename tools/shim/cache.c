@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * The core's disk interface over a backend. Like dm-bufio, the cache writes a
- * dirty block when it needs the room, reports a failure of that only at the
- * next commit, and knows nothing of the transfers that go past it.
+ * The core's disk interface over a backend. Like the module's, the cache writes
+ * a dirty block when it needs the room, reports a failure of that only when
+ * asked, and knows nothing of the transfers that go past it.
  */
 
 #include <stdlib.h>
@@ -17,6 +17,7 @@ struct thr_buffer {
 	struct list_head dirty;
 	u64 block;
 	unsigned int holds;
+	unsigned int changes;		/* begun and not ended */
 	bool checked;
 	u64 data[THR_BLOCK_SIZE / sizeof(u64)];
 };
@@ -29,6 +30,7 @@ struct thr_disk {
 	unsigned int count, limit;
 	unsigned int holds;
 	int lost;			/* the error of a write-back since the last commit */
+	bool ever_lost;
 	struct thr_buffer *buckets[];	/* @limit of them */
 };
 
@@ -134,8 +136,10 @@ static void write_back(struct thr_buffer *buffer)
 
 	/* A test's backend may call into the core, which must not evict it. */
 	buffer->holds++;
-	if (buffer_transfer(buffer, THR_WRITE))
+	if (buffer_transfer(buffer, THR_WRITE)) {
 		buffer->disk->lost = -EIO;
+		buffer->disk->ever_lost = true;
+	}
 	buffer->holds--;
 }
 
@@ -183,6 +187,7 @@ static struct thr_buffer *load(struct thr_disk *disk, u64 block, bool read)
 	buffer->block = block;
 	buffer->holds = 0;
 	buffer->checked = false;
+	buffer->changes = 0;
 	INIT_LIST_HEAD(&buffer->dirty);
 	if (read && buffer_transfer(buffer, THR_READ)) {
 		free(buffer);
@@ -217,7 +222,11 @@ void *thr_buffer_read(struct thr_disk *disk, u64 block, struct thr_buffer **buff
 
 void *thr_buffer_new(struct thr_disk *disk, u64 block, struct thr_buffer **buffer)
 {
-	return hold(disk, block, false, buffer);
+	void *data = hold(disk, block, false, buffer);
+
+	if (!IS_ERR(data))
+		thr_buffer_change(disk, *buffer);
+	return data;
 }
 
 bool *thr_buffer_checked(struct thr_buffer *buffer)
@@ -225,15 +234,22 @@ bool *thr_buffer_checked(struct thr_buffer *buffer)
 	return &buffer->checked;
 }
 
+void thr_buffer_change(struct thr_disk *disk, struct thr_buffer *buffer)
+{
+	shim_assert(buffer->holds && buffer->disk == disk);
+	buffer->changes++;
+}
+
 void thr_buffer_dirty(struct thr_buffer *buffer)
 {
-	shim_assert(buffer->holds);
+	shim_assert(buffer->holds && buffer->changes);
+	buffer->changes--;
 	list_move_tail(&buffer->dirty, &buffer->disk->dirty);
 }
 
 void thr_buffer_release(struct thr_buffer *buffer)
 {
-	shim_assert(buffer->holds);
+	shim_assert(buffer->holds > buffer->changes);
 	buffer->holds--;
 	buffer->disk->holds--;
 }
@@ -251,6 +267,11 @@ void thr_buffer_forget(struct thr_disk *disk, u64 block)
 		return;
 	unlink_buffer(buffer);
 	free(buffer);
+}
+
+bool thr_buffer_lost(struct thr_disk *disk)
+{
+	return disk->ever_lost;
 }
 
 void thr_disk_write_back(struct thr_disk *disk)
