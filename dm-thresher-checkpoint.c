@@ -2,6 +2,11 @@
 /*
  * The disks hold a checkpoint and a journal of what users did since. Nothing
  * that the checkpoint refers to is overwritten before the next one is durable.
+ *
+ * Its I/O needs only commit_lock, which keeps the metadata as it is. Lookups go
+ * on meanwhile in the old generation, and nothing that was freed is ready before
+ * the new one begins. So across any call that may take a checkpoint, the scratch
+ * space and the caches under pool->lock do not last, and promises of space change.
  */
 
 #include "pool.h"
@@ -11,7 +16,8 @@
 #define MAX_CHANGED_ZONES	4096
 #define MAX_FRESH_BLOCKS	4096
 
-static int write_metadata(struct thr_pool *pool)
+/* Brings the tree up to date, and finds the devices that have something to make durable. */
+static int save_tables(struct thr_pool *pool, unsigned long *written)
 {
 	unsigned int i;
 	int r = 0;
@@ -20,15 +26,33 @@ static int write_metadata(struct thr_pool *pool)
 		r = thr_region_save(pool, i);
 	r = r ?: thr_index_save(pool) ?: thr_space_save(pool);
 
-	for (i = 0; !r && i < THR_MAX_DEVICES; i++) {
+	for (i = 0; i < THR_MAX_DEVICES; i++) {
 		struct thr_device *device = &pool->space.devices[i];
 
 		if (device->disk && !(device->flags & THR_DEVICE_COLD) &&
 		    (device->has_metadata || test_bit(i, &pool->journal.unflushed)))
-			r = thr_buffer_commit(device->disk);
+			__set_bit(i, written);
+	}
+	return r;
+}
+
+static int write_metadata(struct thr_pool *pool)
+{
+	unsigned long written = 0;
+	int r = save_tables(pool, &written);
+	unsigned int i;
+
+	mutex_unlock(&pool->lock);
+	for (i = 0; !r && i < THR_MAX_DEVICES; i++) {
+		struct thr_device *device = &pool->space.devices[i];
+
+		if (!test_bit(i, &written))
+			continue;
+		r = thr_buffer_commit(device->disk);
 		device->has_dirty = false;
 		device->has_metadata = false;
 	}
+	mutex_lock(&pool->lock);
 	return r;
 }
 
@@ -41,7 +65,7 @@ int thr_pool_checkpoint(struct thr_pool *pool)
 	lockdep_assert_held(&pool->lock);
 	if (thr_pool_failed(pool))
 		return -EIO;
-	r = write_metadata(pool) ?: thr_super_write(pool);
+	r = write_metadata(pool) ?: thr_super_commit(pool);
 	if (r)
 		return thr_pool_fail(pool, r, "taking a checkpoint");
 

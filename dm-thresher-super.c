@@ -264,6 +264,26 @@ int thr_super_write(struct thr_pool *pool)
 	return r;
 }
 
+static int write_copies_unlocked(struct thr_pool *pool, unsigned int index)
+{
+	int r;
+
+	mutex_unlock(&pool->lock);
+	r = write_copies(pool, index);
+	mutex_lock(&pool->lock);
+	return r;
+}
+
+int thr_super_commit(struct thr_pool *pool)
+{
+	int r;
+
+	fill_super(pool, pool->block);
+	r = write_copies_unlocked(pool, pool->journal.home);
+	pool->generation += !r;
+	return r;
+}
+
 /* From then on, a journal that does not start with one of the pool's headers was wiped. */
 static int mark_journal(struct thr_pool *pool, unsigned int index)
 {
@@ -274,18 +294,21 @@ static int mark_journal(struct thr_pool *pool, unsigned int index)
 int thr_super_move(struct thr_pool *pool, unsigned int home)
 {
 	unsigned int old = pool->journal.home;
-	int r = thr_pool_checkpoint(pool) ?: mark_journal(pool, home);
+	int r = thr_pool_checkpoint(pool);
 
+	mutex_unlock(&pool->lock);
+	r = r ?: mark_journal(pool, home);
+	mutex_lock(&pool->lock);
 	if (r)
 		return thr_pool_fail(pool, r, "moving the journal");
 	thr_members_set_home(pool, home);
 	fill_super(pool, pool->block);
-	r = write_copies(pool, home);
+	r = write_copies_unlocked(pool, home);
 	if (r)
 		return thr_pool_fail(pool, r, "moving the superblocks");
 
 	/* It may be failing. These only keep its last copies from standing in for rotten ones. */
-	write_copies(pool, old);
+	write_copies_unlocked(pool, old);
 	pool->generation++;
 	return 0;
 }

@@ -33,6 +33,7 @@ struct thr_device {
 	u64 free_units;
 	u64 ready_units;	/* free, and usable before the next checkpoint */
 	u64 cursor[THR_USES];	/* zones */
+	/* These two are under commit_lock. */
 	bool has_dirty;		/* blocks that the cache may have yet to write */
 	bool has_metadata;	/* for the next checkpoint to write */
 };

@@ -17,8 +17,10 @@ int thr_super_load(struct thr_pool *pool);
 int thr_super_check_features(const char *who, const struct thr_disk_super *super, bool read_only);
 /* Writes both copies, each durably, and starts the next generation. */
 int thr_super_write(struct thr_pool *pool);
+/* The same, but it drops pool->lock while it waits. */
+int thr_super_commit(struct thr_pool *pool);
 int thr_super_format(struct thr_pool *pool);
-/* Takes a checkpoint, and makes another device the home of superblocks and journal. */
+/* Takes a checkpoint, and moves superblocks and journal to @home. Drops pool->lock too. */
 int thr_super_move(struct thr_pool *pool, unsigned int home);
 bool thr_super_is_intact(struct thr_pool *pool, unsigned int copy);
 
@@ -48,7 +50,7 @@ void thr_members_set_home(struct thr_pool *pool, unsigned int index);
 unsigned int thr_member_add(struct thr_pool *pool, unsigned int position);
 /* Writes a device's descriptor. */
 int thr_member_describe(struct thr_pool *pool, unsigned int index);
-/* Stamps pool->block and writes it durably. */
+/* Stamps pool->block and writes it durably. Needs only commit_lock. */
 int thr_member_write(struct thr_pool *pool, enum thr_kind kind, u64 address);
 /* Can its descriptor be read, into @block, and is it right? Needs no lock. */
 bool thr_member_answers(struct thr_pool *pool, unsigned int index, void *block);
