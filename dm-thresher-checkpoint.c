@@ -12,9 +12,11 @@
 #include "pool.h"
 #include "super.h"
 
-/* Bounds the memory for changed zones, and the work of a checkpoint. */
+/* Bounds the memory for changed zones, and the space that moved nodes take. */
 #define MAX_CHANGED_ZONES	4096
 #define MAX_FRESH_BLOCKS	4096
+/* The rest of the spares must last for the next change and its checkpoint. */
+#define MAX_SPARES_TAKEN	(THR_SPARE_ZONES / 16)
 
 /* Brings the tree up to date, and finds the devices that have something to make durable. */
 static int save_tables(struct thr_pool *pool, unsigned long *written)
@@ -88,20 +90,25 @@ int thr_pool_enable(struct thr_pool *pool, enum thr_feature feature)
 	return thr_pool_checkpoint(pool);
 }
 
+static bool zones_pile_up(const struct thr_space *space)
+{
+	return space->nr_zones >= MAX_CHANGED_ZONES || space->spares_taken >= MAX_SPARES_TAKEN;
+}
+
 int thr_pool_tend(struct thr_pool *pool)
 {
 	struct thr_space *space = &pool->space;
 	u64 reserve;
 
-	if (thr_pool_failed(pool))
+	if (thr_pool_failed(pool) || thr_space_save_ahead(pool))
 		return -EIO;
-	if (!space->fresh_blocks && !space->freed_blocks && space->nr_zones < MAX_CHANGED_ZONES)
+	if (!space->fresh_blocks && !space->freed_blocks && !zones_pile_up(space))
 		return 0;
 
 	/* Moved nodes and freed extents must not use up the reserve while they wait. */
 	reserve = thr_space_reserve(pool);
 	if (space->fresh_blocks >= min_t(u64, MAX_FRESH_BLOCKS, reserve >> (THR_BLOCK_SHIFT + 2)) ||
-	    space->nr_zones >= MAX_CHANGED_ZONES ||
+	    zones_pile_up(space) ||
 	    (space->freed_blocks << THR_BLOCK_SHIFT > reserve / 8 &&
 	     thr_space_ready(pool) < reserve - reserve / 8 + space->promised +
 				     thr_chunks_to_sectors(pool, thr_row_backlog(pool))))

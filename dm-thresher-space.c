@@ -16,13 +16,8 @@
 /* For how many seconds a cold device that did not answer is left alone. */
 #define SILENCE 30
 
-struct thr_zone {
-	struct rb_node node;
-	struct list_head dirty;
-	u64 number;		/* its address / THR_ZONE_BLOCKS */
-	struct thr_mask used;
-	struct thr_mask busy;	/* used now, or at some time since the checkpoint */
-};
+/* Beyond so many, changed masks go to the tree ahead of the checkpoint. */
+#define MAX_DIRTY_ZONES 256
 
 bool thr_space_contains(struct thr_pool *pool, u64 address, unsigned int blocks)
 {
@@ -113,6 +108,26 @@ static int mask_put(struct thr_pool *pool, enum thr_key_type type, u64 number,
 	return thr_tree_put(pool, key, &disk, sizeof(disk));
 }
 
+/*
+ * In the middle of a change there is no way back, and reclaim may be waiting for
+ * this very pool. The spares are for that, and a checkpoint brings them all back.
+ */
+static struct thr_zone *zone_alloc(struct thr_space *space)
+{
+	const gfp_t once = __GFP_NORETRY | __GFP_NOWARN;
+	struct thr_zone *zone = kmalloc(sizeof(*zone), GFP_NOWAIT | once);
+
+	if (!zone && space->spares_taken < THR_SPARE_ZONES)
+		return &space->spares[space->spares_taken++];
+	return zone ?: kmalloc(sizeof(*zone), GFP_NOIO | once);
+}
+
+static void zone_free(struct thr_space *space, struct thr_zone *zone)
+{
+	if (zone < space->spares || zone >= space->spares + THR_SPARE_ZONES)
+		kfree(zone);
+}
+
 static struct thr_zone *zone_edit(struct thr_pool *pool, u64 number)
 {
 	struct thr_zone *zone = zone_find(pool, number);
@@ -124,15 +139,18 @@ static struct thr_zone *zone_edit(struct thr_pool *pool, u64 number)
 		if (r)
 			return ERR_PTR(r);
 
-		/* In the middle of a change there is no way back. Checkpoints bound these. */
-		zone = kmalloc(sizeof(*zone), GFP_NOIO | __GFP_NOFAIL);
+		zone = zone_alloc(&pool->space);
+		if (!zone)
+			return ERR_PTR(-ENOMEM);
 		*zone = (struct thr_zone){ .number = number, .used = mask, .busy = mask };
 		INIT_LIST_HEAD(&zone->dirty);
 		rb_add(&zone->node, &pool->space.zones, zone_less);
 		pool->space.nr_zones++;
 	}
-	if (list_empty(&zone->dirty))
+	if (list_empty(&zone->dirty)) {
 		list_add_tail(&zone->dirty, &pool->space.dirty);
+		pool->space.nr_dirty++;
+	}
 	pool->dirty = true;
 	return zone;
 }
@@ -315,10 +333,12 @@ static void forget_zones(struct thr_pool *pool)
 		/* Metadata takes the lowest hole, so that it does not break up whole zones. */
 		*cursor = min(*cursor, thr_address_block(address) >> THR_ZONE_SHIFT);
 		rb_erase(node, &space->zones);
-		kfree(zone);
+		zone_free(space, zone);
 	}
 	INIT_LIST_HEAD(&space->dirty);
 	space->nr_zones = 0;
+	space->nr_dirty = 0;
+	space->spares_taken = 0;
 }
 
 void thr_space_reset(struct thr_pool *pool)
@@ -336,10 +356,30 @@ void thr_space_reset(struct thr_pool *pool)
 	}
 }
 
+/* Saving a mask may move a node and so change another, but each node moves once. */
+static int save_zones(struct thr_pool *pool, unsigned long keep)
+{
+	struct thr_space *space = &pool->space;
+	int r = 0;
+
+	while (!r && space->nr_dirty > keep) {
+		struct thr_zone *zone = list_first_entry(&space->dirty, struct thr_zone, dirty);
+
+		list_del_init(&zone->dirty);
+		space->nr_dirty--;
+		r = zone_save(pool, zone->number, zone->used);
+	}
+	return r;
+}
+
+int thr_space_save_ahead(struct thr_pool *pool)
+{
+	return thr_pool_fail(pool, save_zones(pool, MAX_DIRTY_ZONES), "saving free space");
+}
+
 int thr_space_save(struct thr_pool *pool)
 {
 	struct thr_key key = thr_key(THR_KEY_FULL + 1, 0, 0, 0);
-	struct list_head *dirty = &pool->space.dirty;
 	int r;
 
 	/* A tree that records nothing but its own nodes can go. */
@@ -347,15 +387,7 @@ int thr_space_save(struct thr_pool *pool)
 	if (r == -ENOENT &&
 	    thr_space_used(pool) == pool->counters[THR_TREE_BLOCKS] << THR_BLOCK_SHIFT)
 		thr_space_reset(pool);
-
-	/* Saving a mask may move a node and so change another, but each node moves once. */
-	for (r = 0; !r && !list_empty(dirty);) {
-		struct thr_zone *zone = list_first_entry(dirty, struct thr_zone, dirty);
-
-		list_del_init(&zone->dirty);
-		r = zone_save(pool, zone->number, zone->used);
-	}
-	return r;
+	return save_zones(pool, 0);
 }
 
 void thr_space_committed(struct thr_pool *pool)

@@ -38,6 +38,17 @@ struct thr_device {
 	bool has_metadata;	/* for the next checkpoint to write */
 };
 
+struct thr_zone {
+	struct rb_node node;
+	struct list_head dirty;
+	u64 number;		/* its address / THR_ZONE_BLOCKS */
+	struct thr_mask used;
+	struct thr_mask busy;	/* used now, or at some time since the checkpoint */
+};
+
+/* Enough for a batch in which each chunk takes space in one zone and frees it in two more. */
+#define THR_SPARE_ZONES 2048
+
 struct thr_space {
 	struct thr_device devices[THR_MAX_DEVICES];
 	unsigned int end;		/* no device from this index on is used */
@@ -45,10 +56,13 @@ struct thr_space {
 	struct rb_root zones;		/* changed since the checkpoint */
 	struct list_head dirty;		/* of those, the ones not in the tree yet */
 	unsigned long nr_zones;
+	unsigned long nr_dirty;
 	u64 fresh_blocks;		/* metadata written since the checkpoint */
 	u64 freed_blocks;		/* waiting for the next one */
 	u64 promised;			/* sectors, to the batches in flight */
 	u64 wanted;			/* sectors, by the last write that lacked them */
+	unsigned int spares_taken;
+	struct thr_zone spares[THR_SPARE_ZONES];	/* for when there is no memory */
 };
 
 /* Finds between @least and *@blocks contiguous blocks. For chunks, in whole units. */
@@ -65,6 +79,8 @@ bool thr_space_is_leaving(struct thr_pool *pool, u64 address);
 /* The index of a disk, or THR_MAX_DEVICES. */
 unsigned int thr_space_device(struct thr_pool *pool, const struct thr_disk *disk);
 
+/* Leaves the next checkpoint only a few masks to save. */
+int thr_space_save_ahead(struct thr_pool *pool);
 /* Before a checkpoint's superblock is written, and once it is durable. */
 int thr_space_save(struct thr_pool *pool);
 void thr_space_committed(struct thr_pool *pool);
