@@ -52,7 +52,7 @@ static void give_memory(struct thr_pool *pool, struct thr_cst_page *page)
 
 	if (bytes <= pool->cst.count * (u64)THR_CST_PAGE_SIZE)
 		thr_cst_shrink(pool, 2);
-	page->sources = kmalloc(THR_CST_PAGE_SIZE, GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN);
+	page->sources = kmalloc(THR_CST_PAGE_SIZE, GFP_NOWAIT | __GFP_NORETRY | __GFP_NOWARN);
 	pool->cst.count += !!page->sources;
 }
 

@@ -364,17 +364,16 @@ static int walk_runs(struct thr_pool *pool, enum thr_key_type type, struct thr_r
 int thr_index_walk(struct thr_pool *pool, int (*visit)(void *, const struct thr_entry *),
 		   void *context)
 {
-	struct thr_run_reader *reader = kmalloc(sizeof(*reader), GFP_NOIO);
+	struct thr_run_reader *reader = pool->index->merge.readers;
 	struct thr_window *window = &pool->index->window;
 	unsigned int i;
 	int r;
 
-	if (!reader)
-		return -ENOMEM;
+	/* Writes wait for the locks, so it takes the merge's reader and allocates none. */
+	thr_index_cancel(pool);
 	r = walk_runs(pool, THR_KEY_OPEN, reader, visit, context) ?:
 	    walk_runs(pool, THR_KEY_CLOSED, reader, visit, context);
 	for (i = 0; !r && i < window->count; i++)
 		r = visit(context, &window->log[i].entry);
-	kfree(reader);
 	return r;
 }

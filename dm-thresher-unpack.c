@@ -48,7 +48,7 @@ static void remember(struct thr_pool *pool, u64 address, const void *data)
 	if (!block->data) {
 		if (pool->packed.count >= half_of_cache)
 			thr_unpack_shrink(pool, 2);
-		block->data = kmalloc(THR_BLOCK_SIZE, GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN);
+		block->data = kmalloc(THR_BLOCK_SIZE, GFP_NOWAIT | __GFP_NORETRY | __GFP_NOWARN);
 		if (!block->data)
 			return;
 		pool->packed.count++;
