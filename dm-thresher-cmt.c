@@ -110,7 +110,7 @@ static struct thr_piece *new_piece(struct thr_pool *pool, u64 chunk)
 
 	if (thr_cmt_pieces(pool) * (u64)sizeof(*piece) >= bytes)
 		thr_cmt_shrink(pool, 2);
-	piece = kzalloc(sizeof(*piece), GFP_NOIO | __GFP_NORETRY | __GFP_NOWARN);
+	piece = kzalloc(sizeof(*piece), GFP_NOWAIT | __GFP_NORETRY | __GFP_NOWARN);
 	if (piece)
 		piece->first = thr_piece_first(chunk);
 	return piece;

@@ -186,20 +186,16 @@ static int load_pool(struct thr_pool *pool, const struct thr_member *members)
 
 int thr_super_load(struct thr_pool *pool)
 {
-	struct thr_member *members = kcalloc(THR_MAX_DEVICES, sizeof(*members), GFP_KERNEL);
+	/* Not allocated: a live pool's writes may be waiting for this. */
+	struct thr_member members[THR_MAX_DEVICES] = {};
 	int r;
 
-	if (!members)
-		return -ENOMEM;
 	memset(pool->space.devices, 0, sizeof(pool->space.devices));
 	pool->space.end = 0;
 	pool->generation = 0;
 
 	r = check_master(pool) ?: thr_members_read(pool, members);
-	if (r > 0)
-		r = load_pool(pool, members);
-	kfree(members);
-	return r;
+	return r > 0 ? load_pool(pool, members) : r;
 }
 
 static void fill_super(struct thr_pool *pool, struct thr_disk_super *super)

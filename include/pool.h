@@ -211,7 +211,7 @@ int thr_pool_resume(struct thr_pool *pool);
 /* Gives up a failed pool's snapshots. Returns 1 if its disks could not be told. */
 int thr_pool_abandon(struct thr_pool *pool);
 
-/* These four need commit_lock and lock. */
+/* These four need commit_lock and lock. The first three drop lock while they wait for disks. */
 int thr_pool_checkpoint(struct thr_pool *pool);
 /* Makes a feature's bit durable, before its first use. */
 int thr_pool_enable(struct thr_pool *pool, enum thr_feature feature);

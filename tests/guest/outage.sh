@@ -86,8 +86,8 @@ test_the_pool_comes_and_goes_under_load() {
 	set_up_outage 1 cow 8M 32M
 	for round in 0 1; do
 		while [[ ! -e stop ]]; do
-			printf 'write vol 3 %d 8 16 128\nflush vol\n' $((4096 + 4096 * round))
-		done | drive &
+			drive <<<"write vol 3 $((4096 + 4096 * round)) 8 16 128"$'\nflush vol'
+		done &
 		writers+=($!)
 	done
 	for round in 1 2 3; do
