@@ -93,13 +93,6 @@ static void audit_redirect(struct audit *audit, const struct thr_entry *entry,
 		fault(audit, "the redirect of chunk %llu is not in the log", entry->chunk);
 }
 
-static void bad_chunk(struct audit *audit, const struct thr_entry *entry)
-{
-	audit->check->bad_chunks++;
-	if (audit->check->bad_chunk)
-		audit->check->bad_chunk(audit->check, entry);
-}
-
 static bool broke_its_seal(struct audit *audit, const struct thr_entry *entry)
 {
 	return audit->check->thorough && thr_lost_has(audit->pool, entry->location) > 0 &&
@@ -120,12 +113,12 @@ static void audit_entry(struct audit *audit, const struct thr_segment *segment,
 	if (entry->csum == THR_CSUM_LOST || (!stored && entry->csum != THR_CSUM_ZERO)) {
 		thr_log(audit->pool->config.name, "chunk %llu of span %llu was given up for lost",
 			entry->chunk, entry->span);
-		bad_chunk(audit, entry);
+		audit_bad_chunk(audit, entry);
 	} else if (broke_its_seal(audit, entry)) {
 		thr_log(audit->pool->config.name,
 			"chunk %llu of span %llu was captured from a master that had changed",
 			entry->chunk, entry->span);
-		bad_chunk(audit, entry);
+		audit_bad_chunk(audit, entry);
 	}
 
 	if (region != THR_REGION_OVERLAY) {
@@ -302,7 +295,7 @@ static void read_segment(struct audit *audit, const struct thr_segment *segment)
 				thr_log(pool->config.name,
 					"cannot read chunk %llu of segment %#llx",
 					item->entry.chunk, segment->id);
-			bad_chunk(audit, &item->entry);
+			audit_bad_chunk(audit, &item->entry);
 		}
 	}
 }

@@ -34,6 +34,7 @@ struct audit {
 	DECLARE_ARRAY(deleted, u64);
 	DECLARE_ARRAY(overlays, u64);	/* that have an owner, or are garbage */
 	DECLARE_ARRAY(runs, u64);	/* the same */
+	DECLARE_ARRAY(holes, u64);
 
 	DECLARE_ARRAY(tables, u64);	/* of seals, that have records */
 	DECLARE_ARRAY(owned_tables, u64);	/* once for each owner */
@@ -53,6 +54,7 @@ bool audit_failed(struct audit *audit, int r);
 /* For a record that follows from another: it must be there, and no more of its type. */
 void audit_expect(struct audit *audit, struct thr_key key);
 void audit_count(struct audit *audit, const char *what, u64 recorded, u64 found);
+void audit_bad_chunk(struct audit *audit, const struct thr_entry *entry);
 
 /* audit-space.c */
 void audit_mask(struct audit *audit, const struct thr_record *record);
@@ -71,6 +73,9 @@ u64 audit_reader(struct audit *audit, const struct thr_entry *entry);
 /* audit-seals.c; the first returns whether the record is well formed. */
 bool audit_note_seals(struct audit *audit, const struct thr_record *record);
 void audit_seals(struct audit *audit);
+
+/* audit-holes.c */
+void audit_holes(struct audit *audit);
 
 /* audit-index.c */
 void audit_index(struct audit *audit);

@@ -71,7 +71,7 @@ static int is_suspect(struct search *search, const struct thr_item *item)
 	return 0;
 }
 
-/* Returns 1 or 0. The check has counted the captures that are recorded as lost. */
+/* Returns 1 or 0. The check has counted the holes, and the captures recorded as lost. */
 static int breaks(struct search *search, u64 id, const struct thr_item *item)
 {
 	size_t era = array_bisect(search->eras, &id, thr_by_number);
@@ -83,7 +83,7 @@ static int breaks(struct search *search, u64 id, const struct thr_item *item)
 
 	r = thr_view_resolve(pool, view, item->entry.chunk, &source) ?:
 	    thr_lost_has(pool, source.location);
-	if (r)
+	if (r || source.csum == THR_CSUM_LOST)
 		return min(r, 0);
 	return master_csum(pool, &search->eras.at[min(era, search->eras.count - 1)], item, &csum) ?:
 	       thr_view_breaks_seal(pool, view, item->entry.chunk, csum);

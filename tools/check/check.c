@@ -40,6 +40,13 @@ void audit_count(struct audit *audit, const char *what, u64 recorded, u64 found)
 		fault(audit, "the pool should have %llu %s, and has %llu", recorded, what, found);
 }
 
+void audit_bad_chunk(struct audit *audit, const struct thr_entry *entry)
+{
+	audit->check->bad_chunks++;
+	if (audit->check->bad_chunk)
+		audit->check->bad_chunk(audit->check, entry);
+}
+
 static struct audit *audit_of(struct thr_walk *walk)
 {
 	return container_of(walk, struct audit, walk);
@@ -132,6 +139,11 @@ static bool note(struct audit *audit, const struct thr_record *record)
 	case THR_KEY_UNSEALED:
 	case THR_KEY_SEALS:
 		return audit_note_seals(audit, record);
+	case THR_KEY_HOLE:
+		if (!plain || key.major >= thr_volume_chunks(audit->pool))
+			return false;
+		*array_add(audit->holes) = key.major;
+		return true;
 	default:
 		return true;
 	}
@@ -176,14 +188,13 @@ static void audit_name(struct audit *audit, const struct thr_snapshot *snapshot)
 
 static void audit_snapshots(struct audit *audit)
 {
-	const unsigned int flags = THR_SNAPSHOT_HELD | THR_SNAPSHOT_HIDDEN | THR_SNAPSHOT_LAZY;
 	const u64 *counters = audit->pool->counters;
 	u64 visible = 0, first_segment = 0, sectors = 1;
 	const struct thr_snapshot *snapshot;
 
 	array_for_each(snapshot, audit->snapshots) {
-		if (snapshot->flags & ~flags || snapshot->sectors < sectors ||
-		    snapshot->first_segment < first_segment ||
+		if (snapshot->flags != thr_possible_flags(snapshot) ||
+		    snapshot->sectors < sectors || snapshot->first_segment < first_segment ||
 		    snapshot->first_segment > counters[THR_LAST_SEGMENT] + 1)
 			fault(audit, "snapshot %llu does not fit in with the others", snapshot->id);
 		first_segment = snapshot->first_segment;
@@ -275,6 +286,7 @@ static void audit_all(struct audit *audit)
 	audit_index(audit);
 	audit_unreferenced(audit);
 	audit_seals(audit);
+	audit_holes(audit);
 	audit_space(audit);
 	for (type = 0; type < THR_KEY_TYPES; type++)
 		if (type_names[type])
@@ -316,6 +328,7 @@ int thr_check(struct thr_pool *pool, struct thr_check *check)
 	free(audit.deleted.at);
 	free(audit.overlays.at);
 	free(audit.runs.at);
+	free(audit.holes.at);
 	free(audit.tables.at);
 	free(audit.owned_tables.at);
 	return r ?: check->faults || check->bad_chunks ? -EILSEQ : 0;

@@ -10,7 +10,7 @@
 struct thr_check {
 	/* Also read every chunk, and look up every entry. */
 	bool thorough;
-	/* Either may be NULL. The pool is locked meanwhile. */
+	/* Either may be NULL. The pool is locked meanwhile. A hole's entry has no location. */
 	void (*bad_chunk)(struct thr_check *check, const struct thr_entry *entry);
 	void (*progress)(u64 sectors, u64 total);
 

@@ -12,9 +12,21 @@ static void note_bad(struct thr_check *check, const struct thr_entry *entry)
 
 static bool is_torn(struct thr_offline *offline, const struct thr_entry *entry)
 {
-	return thr_segment_region(thr_location_segment(entry->location)) <= THR_MAX_RANK &&
+	return entry->location &&
+	       thr_segment_region(thr_location_segment(entry->location)) <= THR_MAX_RANK &&
 	       entry->span == offline->pool->counters[THR_LAST_SPAN] &&
 	       array_find(offline->torn, &entry->chunk, thr_by_number);
+}
+
+static int mark_readers(struct thr_pool *pool, const struct thr_entry *entry)
+{
+	struct thr_batch *batch = &pool->work.batch;
+
+	if (entry->location)
+		return thr_mark_readers(pool, entry);
+	thr_batch_reset(batch, (struct thr_view){ THR_VOLUME });
+	thr_batch_insert(batch, entry->chunk)->lost = true;
+	return thr_mark_broken(pool, 1, THR_MAX_ID, batch);
 }
 
 static int mark(struct thr_pool *pool, struct thr_victims *victims)
@@ -27,7 +39,7 @@ static int mark(struct thr_pool *pool, struct thr_victims *victims)
 
 	pool->counters[THR_SCRUB_ENDED]++;
 	array_for_each(entry, victims->entries) {
-		r = thr_mark_readers(pool, entry) ?:
+		r = mark_readers(pool, entry) ?:
 		    thr_view_resolve(pool, (struct thr_view){ THR_VOLUME }, entry->chunk, &source);
 		if (r)
 			return r;

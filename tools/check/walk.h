@@ -66,6 +66,16 @@ static inline struct thr_entry thr_overlay_entry(struct thr_key key,
 	};
 }
 
+/* Those of its flags that a snapshot can have. */
+static inline unsigned int thr_possible_flags(const struct thr_snapshot *snapshot)
+{
+	unsigned int flags = THR_SNAPSHOT_HELD | THR_SNAPSHOT_HIDDEN | THR_SNAPSHOT_LAZY;
+
+	if (snapshot->flags & THR_SNAPSHOT_HELD)
+		flags |= THR_SNAPSHOT_YIELDS;
+	return snapshot->flags & flags;
+}
+
 static inline const struct thr_disk_rows *thr_run_rows(const union thr_any_block *block)
 {
 	return (const void *)(&block->header + 1);
