@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * Brings the model up to date, also past a hole in the journal. Nothing says what
- * was in a hole, and it may have been a capture for any snapshot before it.
+ * Brings the model up to date, also past a gap in the journal. Nothing says what
+ * was in a gap, and it may have been a capture for any snapshot before it.
  *
  * Only entries, segments and witnesses are followed here. The core follows the other
  * operations later, which does not change their outcome.
@@ -18,7 +18,7 @@ struct follower {
 	u8 *states;
 	unsigned int size;
 	struct salvaged *open[THR_REGIONS];
-	bool doubtful[THR_REGIONS];	/* a hole may have opened another */
+	bool doubtful[THR_REGIONS];	/* a gap may have opened another */
 	u64 last_snapshot;
 	u64 retired;
 };
@@ -87,12 +87,12 @@ static unsigned int find_later(struct follower *follower, unsigned int start)
 	return 0;
 }
 
-static void note_hole(struct follower *follower)
+static void note_gap(struct follower *follower)
 {
 	struct thr_salvage *salvage = follower->salvage;
 	unsigned int region;
 
-	salvage->repair->journal_holes++;
+	salvage->repair->journal_gaps++;
 	salvage->lost_overlays = true;
 	salvage->search_all = true;
 	for (region = 0; region < THR_REGIONS; region++)
@@ -135,7 +135,7 @@ static void follow_segment(struct follower *follower, const struct thr_disk_op *
 	struct salvaged *before, *own;
 
 	if (region >= THR_REGIONS || id >> THR_REGION_BITS >= THR_MAX_ID / 2) {
-		note_hole(follower);
+		note_gap(follower);
 		return;
 	}
 	before = follower->open[region];
@@ -207,7 +207,7 @@ static int follow_append(struct follower *follower, const struct thr_disk_op *op
 
 	if (region >= THR_REGIONS || slot >= THR_SLOTS || entry.span >= THR_MAX_ID / 2 ||
 	    entry.chunk >= thr_volume_chunks(follower->pool)) {
-		note_hole(follower);
+		note_gap(follower);
 		return 0;
 	}
 	own = follower->open[region];
@@ -234,7 +234,7 @@ static int follow_append(struct follower *follower, const struct thr_disk_op *op
 	return 0;
 }
 
-/* Only a checkpoint arms them, so after a hole they all stay disarmed. */
+/* Only a checkpoint arms them, so after a gap they all stay disarmed. */
 static void follow_witness(struct follower *follower, const struct thr_disk_op *op)
 {
 	if (thr_witnesses_armed(follower->pool))
@@ -274,7 +274,7 @@ static int follow_block(struct follower *follower, const struct thr_disk_journal
 
 		if (size > left || size != le16_to_cpu(op->size) || !op->type ||
 		    op->type >= THR_OP_TYPES) {
-			note_hole(follower);
+			note_gap(follower);
 			break;
 		}
 		if (op->type == THR_OP_SEGMENT)
@@ -307,7 +307,7 @@ static int follow_records(struct follower *follower)
 	unsigned int at = 0, length, later;
 	int r = 0;
 
-	follower->salvage->hole_is_evident = *follower->states == BLOCK_BAD &&
+	follower->salvage->gap_is_evident = *follower->states == BLOCK_BAD &&
 					     find_later(follower, 0);
 	while (!r && at < follower->size) {
 		length = length_of(follower, at);
@@ -315,7 +315,7 @@ static int follow_records(struct follower *follower)
 		if (!length && !later && !is_unreadable(follower, at))
 			break;
 		if (!length) {
-			note_hole(follower);
+			note_gap(follower);
 			at = later ?: follower->size;
 		}
 		for (; !r && length; length--)
@@ -381,8 +381,8 @@ int journal_follow(struct thr_salvage *salvage)
 	find_open(&follower);
 	salvage->repair->volume_loses = salvage->lost_redirects;
 	if (salvage->repair->no_tree) {
-		note_hole(&follower);
-		salvage->repair->journal_holes--;
+		note_gap(&follower);
+		salvage->repair->journal_gaps--;
 	}
 
 	r = follow_records(&follower);

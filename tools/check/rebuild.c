@@ -280,7 +280,7 @@ static int apply_ops(struct thr_salvage *salvage)
 	counters[THR_LAST_SEGMENT] = segment;
 	raise_to(&counters[THR_LAST_SNAPSHOT], salvage->last_snapshot);
 	/* Ids only rise, and some that were given out may have left no trace. */
-	if (salvage->repair->journal_holes || salvage->repair->no_super)
+	if (salvage->repair->journal_gaps || salvage->repair->no_super)
 		counters[THR_LAST_SNAPSHOT] += pool->journal.size;
 	return thr_pool_failed(pool) ? -EIO : 0;
 }

@@ -247,7 +247,7 @@ static int blank_journal(struct thr_salvage *salvage)
 
 		r = r ?: write_block(salvage, &block, THR_KIND_JOURNAL,
 				     thr_address(pool->journal.home, THR_JOURNAL_START + *i),
-				     salvage->hole_is_evident ? 0 : generation);
+				     salvage->gap_is_evident ? 0 : generation);
 	}
 	pool->generation = generation;
 	return r;
@@ -355,7 +355,7 @@ static bool is_due(void *context, u64 number, const union thr_any_block *block)
 		stage = STAGE_BETTER_COPY;
 	else if (number == THR_SUPER_BLOCK(!better))
 		stage = STAGE_WORSE_COPY;
-	else if (number == THR_JOURNAL_START && salvage->hole_is_evident)
+	else if (number == THR_JOURNAL_START && salvage->gap_is_evident)
 		stage = STAGE_DATA;
 	else if (le32_to_cpu(block->header.kind) == THR_KIND_NODE)
 		stage = STAGE_NODES;

@@ -30,7 +30,7 @@ struct thr_repair {
 	u64 lost_nodes;
 	u64 adopted_nodes;		/* found below a lost one */
 	u64 lost_runs;			/* blocks of the index */
-	u64 journal_holes;
+	u64 journal_gaps;
 	u64 rescued_chunks;		/* found by their checksums */
 
 	/* What will be done, and what it costs. */

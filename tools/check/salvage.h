@@ -62,7 +62,7 @@ struct thr_salvage {
 	struct rb_root segments;
 	DECLARE_ARRAY(ops, struct salvaged_op);	/* all but entries, segments and retiring */
 	DECLARE_ARRAY(bad_journal, u64);	/* blocks to be written anew */
-	bool hole_is_evident;			/* one at its start, even once they have been */
+	bool gap_is_evident;			/* one at its start, even once they have been */
 
 	u64 last_snapshot;		/* that the journal knows of */
 	u64 doomed_up_to;		/* these snapshots may need an entry that is lost */

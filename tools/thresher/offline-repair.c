@@ -36,10 +36,10 @@ static void print_findings(const struct thr_repair *repair)
 	count_line(repair->lost_nodes, "lost node of the tree", "lost nodes of the tree");
 	count_line(repair->adopted_nodes, "whole leaf below that", "whole leaves below that");
 	count_line(repair->lost_runs, "lost block of the index", "lost blocks of the index");
-	count_line(repair->journal_holes, "hole in the journal", "holes in the journal");
+	count_line(repair->journal_gaps, "gap in the journal", "gaps in the journal");
 	count_line(repair->rescued_chunks, "chunk by its checksum", "chunks by their checksums");
 	if (repair->rebuild && !repair->no_super && !repair->forgotten && !repair->flipped_bits &&
-	    !repair->lost_nodes && !repair->lost_runs && !repair->journal_holes)
+	    !repair->lost_nodes && !repair->lost_runs && !repair->journal_gaps)
 		puts("  metadata that does not pass 'thresher check'");
 }
 
@@ -100,7 +100,7 @@ bool offline_print_costs(const struct thr_repair *repair)
 		puts(".");
 	if (repair->vanished)
 		printf("Snapshots that are GONE with their records: %llu.\n", repair->vanished);
-	if (repair->no_tree || repair->journal_holes)
+	if (repair->no_tree || repair->journal_gaps)
 		puts("Snapshots and changes that only the lost part recorded are GONE.");
 	offline_list_snapshots(pool,
 			       "Snapshots that keep their content, but lose name, time, hold and overlay:",
@@ -121,7 +121,7 @@ bool offline_print_costs(const struct thr_repair *repair)
 		puts("Afterwards, restore a snapshot or check the volume's file system.");
 
 	return repair->deleted.count || repair->vanished || repair->no_tree ||
-	       repair->journal_holes || repair->nameless.count || repair->reset.count ||
+	       repair->journal_gaps || repair->nameless.count || repair->reset.count ||
 	       repair->seals_lost || repair->seals_dropped || repair->witnesses_lost ||
 	       thr_victims_lost(victims) || offline_volume_suffers(repair);
 }

@@ -187,7 +187,7 @@ static bool judge_snapshot(struct specimen *specimen, const struct model_snapsho
 	if (snapshot->overlay && !nameless)
 		return judge_view(specimen, (struct thr_view){ model->id, snapshot->overlay },
 				  model->overlaid, plan) && whole;
-	expect(nameless || plan->journal_holes ||
+	expect(nameless || plan->journal_gaps ||
 	       array_find(plan->reset, &model->id, thr_by_number));
 	return false;
 }
@@ -233,7 +233,7 @@ static bool judge_snapshots(struct specimen *specimen, const struct thr_repair *
 			vanished += !array_find(plan->deleted, &model->id, thr_by_number);
 		}
 	}
-	if (!plan->journal_holes && !plan->no_tree)
+	if (!plan->journal_gaps && !plan->no_tree)
 		expect_within(vanished, 0, plan->vanished);
 	/* None has come back from the dead, and no id will be given out again. */
 	expect_equal(pool->counters[THR_SNAPSHOTS], found + judge_pending(specimen, plan));
