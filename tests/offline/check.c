@@ -252,6 +252,40 @@ static void doubt_future_segments(struct thr_pool *pool)
 	doubt_segments(pool, pool->counters[THR_LAST_SEGMENT] + 1);
 }
 
+static void clear_loss_bit(struct thr_pool *pool)
+{
+	pool->features &= ~BIT(THR_FEATURE_LOSSES);
+}
+
+static void count_no_holes(struct thr_pool *pool)
+{
+	pool->counters[THR_HOLES] = 0;
+}
+
+static void add_stray_hole(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_HOLE, 1, FIRST_HOLE);
+}
+
+static void add_hole_past_end(struct thr_pool *pool)
+{
+	put_key(pool, THR_KEY_HOLE, 0, thr_volume_chunks(pool));
+}
+
+static void fill_hole_record(struct thr_pool *pool)
+{
+	put_value(pool, first_of(pool, THR_KEY_HOLE), "", 1);
+}
+
+static void yield_unheld(struct thr_pool *pool)
+{
+	struct thr_snapshot snapshot;
+
+	expect_ok(thr_snapshot_next(pool, 1, &snapshot));
+	snapshot.flags |= THR_SNAPSHOT_YIELDS;
+	expect_ok(thr_snapshot_store(pool, &snapshot));
+}
+
 static const struct forgery {
 	const char *recipe;
 	const char *fault;
@@ -310,18 +344,27 @@ static const struct forgery {
 	{ "kept", "its record says 0", .lose = THR_KEY_DOUBT, .costly = true },
 	{ "kept", "before the master was kept, and open", doubt_open_segments, .costly = true },
 	{ "kept", "of type 22 is malformed or stray", doubt_future_segments, .costly = true },
+	{ "holes", "has holes, and lacks their feature bit", clear_loss_bit },
+	{ "holes", "should have 0 holes, and has 5", count_no_holes },
+	{ "holes", "should have 6 holes, and has 5", .miscount = THR_HOLES, .costly = true },
+	{ "holes", "should have 5 holes, and has 4", .lose = THR_KEY_HOLE, .costly = true },
+	{ "holes", "of type 25 is malformed or stray", add_stray_hole },
+	{ "holes", "lost chunk 2100 is malformed", add_hole_past_end },
+	{ "holes", "malformed", fill_hole_record, .costly = true },
+	{ "holes", "does not fit in with the others", yield_unheld },
 };
 
 static void try_forgery(struct specimen *specimen, const struct forgery *forgery)
 {
 	struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
-	struct thr_check check = { .thorough = forgery->thorough };
+	struct thr_check check = { .thorough = forgery->thorough }, before = {};
 	struct thr_repair repair = {};
 	struct thr_pool *pool;
 
 	expect_ok(specimen_open(specimen, &copy));
 	pool = specimen->rig.pool;
-	expect_ok(thr_check(pool, NULL));
+	expect_equal(thr_check(pool, &before), specimen->losses ? -EILSEQ : 0);
+	expect_equal(before.faults, 0);
 	thr_pool_lock_all(pool);
 	if (forgery->forge)
 		forgery->forge(pool);
@@ -596,6 +639,173 @@ static void test_stranger(void)
 	specimen_destroy(specimen);
 }
 
+static u64 leaf_of_hole(const struct copy *copy, u64 chunk)
+{
+	struct thr_key key = thr_key(THR_KEY_HOLE, 0, chunk, 0);
+	struct targets targets = find_targets(copy);
+	const struct target *target;
+	union thr_any_block block;
+	u64 address = 0;
+	unsigned int i;
+
+	array_for_each(target, targets.all) {
+		if (target->kind != THR_KIND_NODE || target->level)
+			continue;
+		read_block(copy, target->address, &block);
+		for (i = 0; i < le16_to_cpu(block.node.count); i++)
+			if (!thr_key_order(thr_node_record(&block.node, i).key, key))
+				address = target->address;
+	}
+	free(targets.all.at);
+	expect(address);
+	return address;
+}
+
+/* Exactly those of one leaf go, and the plan says how many and where. */
+static void test_lost_holes(void)
+{
+	static const struct recipe recipe = {
+		"riddled", 0, 2100, 1, .snapshots = 1, .writes = 9, .ending = END_HOLES, .holes = 500
+	};
+	struct specimen *specimen = specimen_create(&recipe, 1);
+	u64 leaf = leaf_of_hole(&specimen->disks, FIRST_HOLE + recipe.holes / 2), count;
+	struct thr_repair repair = {};
+	union thr_any_block block;
+
+	logged(NULL);
+	read_block(&specimen->disks, leaf, &block);
+	count = le16_to_cpu(block.node.count);
+	wipe_blocks(&specimen->disks, leaf, 1);
+	expect(!repair_copy(specimen, &specimen->disks, &repair));
+	expect_equal(repair.lost_holes, count);
+	expect_equal(repair.holes_first, thr_node_record(&block.node, 0).key.major);
+	expect_equal(repair.holes_end, repair.holes_first + count);
+	expect_equal(repair.deleted.count, specimen->count);
+	expect_equal(repair.result.pool->counters[THR_HOLES], recipe.holes + 1 - count);
+	use_up(specimen, &specimen->disks);
+	thr_repair_free(&repair);
+	specimen_destroy(specimen);
+}
+
+static void spoil_root(struct copy *copy)
+{
+	union thr_any_block super;
+
+	read_block(copy, THR_SUPER_BLOCK(0), &super);
+	ramdisk_flip(copy->pool[0], le64_to_cpu(super.super.root.address) * THR_BLOCK_SIZE * 8);
+}
+
+/* Of each block of the journal in turn: the snapshots after it may read a hole that it opened. */
+static void test_holes_in_a_gap(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("fresh-holes"), 1);
+	struct targets targets = find_targets(&specimen->disks);
+	const struct target *target;
+	unsigned int gaps = 0;
+
+	array_for_each(target, targets.all) {
+		struct thr_repair repair = {};
+		struct copy copy;
+
+		if (target->kind != THR_KIND_JOURNAL || target->last_record)
+			continue;
+		logged(NULL);
+		copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+		wipe_blocks(&copy, target->address, 1);
+		repair_copy(specimen, &copy, &repair);
+		gaps += repair.holes_may_be_lost;
+		thr_repair_free(&repair);
+		copy_destroy(&copy);
+	}
+	expect(gaps > 5);
+	free(targets.all.at);
+	specimen_destroy(specimen);
+}
+
+/* Lets a record arrive, and fails the flush after it. */
+static bool fail_commit(void *context, const struct transfer *transfer)
+{
+	struct specimen *specimen = context;
+
+	specimen->dark |= transfer->direction == THR_WRITE;
+	return specimen->dark && transfer->direction == THR_FLUSH;
+}
+
+/* In one record, and in the journal alone: the first @snapshots, @times each. */
+static int journal_deletions(struct specimen *specimen, unsigned int snapshots, unsigned int times)
+{
+	struct thr_pool *pool = specimen->rig.pool;
+	unsigned int i;
+
+	expect_ok(thr_journal_prepare(pool, snapshots * times));
+	for (i = 0; i < snapshots * times; i++) {
+		struct thr_disk_op op = thr_op(THR_OP_DELETE, specimen->snapshots[i / times].id, 1);
+
+		thr_journal_add(pool, &op);
+	}
+	return thr_journal_sync(pool);
+}
+
+static void test_evictions_in_one_record(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("tiny"), 1);
+	struct thr_repair repair = {};
+
+	logged(NULL);
+	expect_ok(specimen_open(specimen, NULL));
+	thr_pool_lock_all(specimen->rig.pool);
+	expect_ok(journal_deletions(specimen, 2, 1));
+	thr_pool_unlock_all(specimen->rig.pool);
+	rig_crash(&specimen->rig);
+	specimen_forget(specimen, specimen->snapshots);
+	specimen_forget(specimen, specimen->snapshots);
+
+	expect(is_sound(specimen, &specimen->disks));
+	spoil_root(&specimen->disks);
+	expect(repair_copy(specimen, &specimen->disks, &repair) && repair.rebuild);
+	thr_repair_free(&repair);
+	specimen_destroy(specimen);
+}
+
+/* The blocks that are left of a longer record are no gap, and delete nothing. */
+static void test_mended_journal(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("tiny"), 1);
+	static u8 data[THR_BLOCK_SIZE];
+	const struct drive_request request = { 9 * THR_BLOCK_SECTORS, THR_BLOCK_SECTORS, data };
+	struct ramdisk *disk = specimen->disks.pool[0];
+	struct thr_repair repair = {};
+	union thr_any_block stale;
+	struct thr_pool *pool;
+
+	logged(NULL);
+	specimen->rig.config.mode = THR_MODE_ROW;
+	expect_ok(specimen_open(specimen, NULL));
+	pool = specimen->rig.pool;
+	specimen_snapshot(specimen);
+	specimen->volume[9] = ++specimen->stamp;
+	specimen_chunk(specimen, 9, specimen->stamp, data);
+	expect_ok(drive_write(pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
+
+	disk->hook = fail_commit;
+	disk->context = specimen;
+	thr_pool_lock_all(pool);
+	expect_equal(journal_deletions(specimen, 1, 250), -EIO);
+	disk->hook = NULL;
+	expect_ok(thr_journal_mend(pool, thr_home_disk(pool)));
+	thr_pool_unlock_all(pool);
+	read_block(&specimen->disks, THR_JOURNAL_START + pool->journal.position + 1, &stale);
+	expect_equal(le64_to_cpu(stale.header.generation), pool->generation);
+	rig_crash(&specimen->rig);
+
+	expect(is_sound(specimen, &specimen->disks));
+	spoil_root(&specimen->disks);
+	expect(repair_copy(specimen, &specimen->disks, &repair) && repair.rebuild);
+	expect_equal(repair.journal_gaps, 0);
+	thr_repair_free(&repair);
+	specimen_destroy(specimen);
+}
+
 static const struct tap_case cases[] = {
 	{ "forgeries", test_forgeries },
 	{ "torn_tail", test_torn_tail },
@@ -603,6 +813,10 @@ static const struct tap_case cases[] = {
 	{ "full_sealed_pool", test_full_sealed_pool },
 	{ "restore_of_lost_chunks", test_restore_of_lost_chunks },
 	{ "stranger", test_stranger },
+	{ "lost_holes", test_lost_holes },
+	{ "holes_in_a_gap", test_holes_in_a_gap },
+	{ "evictions_in_one_record", test_evictions_in_one_record },
+	{ "mended_journal", test_mended_journal },
 };
 
 int main(int argc, char **argv)

@@ -67,8 +67,7 @@ static bool mend(struct trial *trial, struct copy *copy, struct thr_repair *repa
 {
 	bool lossless = repair_copy(trial->specimen, copy, repair);
 
-	/* The cleaner stops at a redirect that it cannot read. */
-	if (trial->repairs % 4 == 0 && !repair->victims.entries.count)
+	if (trial->repairs % 4 == 0)
 		use_up(trial->specimen, copy);
 	trial->repairs++;
 	trial->lossless += lossless;
@@ -101,17 +100,17 @@ static const struct target *some_target(struct trial *trial)
 }
 
 /* That the specimen has recorded. */
-static u64 lost_captures(struct trial *trial)
+static u64 lost_chunks(struct trial *trial)
 {
 	enum ending ending = trial->specimen->recipe->ending;
 
-	return ending == END_LOST ? 2 : ending == END_MOVING;
+	return ending == END_LOST ? 2 : (ending == END_MOVING) + trial->specimen->losses;
 }
 
 static void try_undamaged(struct trial *trial)
 {
 	struct copy copy = begin(trial, "no damage", 0);
-	u64 lost = lost_captures(trial);
+	u64 lost = lost_chunks(trial);
 	struct thr_check check = { .thorough = true };
 	struct thr_repair repair = {};
 
@@ -193,7 +192,7 @@ static void try_each_block(struct trial *trial)
 		copy = begin(trial, "wiping block", target->address);
 		redundant = is_redundant(&copy, target);
 		wipe_blocks(&copy, target->address, 1);
-		expect(check_copy(&copy, NULL));
+		expect(!is_sound(trial->specimen, &copy));
 		if (!left_out(trial, &copy, target) && !finish(trial, &copy, false))
 			expect(!redundant);
 	}
@@ -250,7 +249,7 @@ static void try_bad_sectors(struct trial *trial)
 
 		bad.disk->hook = sector_fails;
 		bad.disk->context = &bad;
-		expect(check_copy(&copy, NULL));
+		expect(!is_sound(trial->specimen, &copy));
 		if (left_out(trial, &copy, target))
 			continue;
 		mend(trial, &copy, &repair);
@@ -270,7 +269,7 @@ static void try_no_superblock(struct trial *trial)
 
 	copy = begin(trial, "wiping both superblocks", 0);
 	wipe_blocks(&copy, 1, THR_JOURNAL_START - 1);
-	expect_equal(check_copy(&copy, NULL), -EILSEQ);
+	expect_equal(check_copy(&copy, &(struct thr_check){}), -EILSEQ);
 	disks = copy_disks(&copy);
 	disks.master = NULL;
 	expect_equal(thr_repair_plan(&repair, &disks), -ENXIO);
@@ -321,7 +320,7 @@ static void try_no_journal(struct trial *trial)
 
 	wipe_blocks(&copy, THR_JOURNAL_START, THR_ZONE_BLOCKS);
 	if (trial->specimen->recipe->crashed) {
-		expect_equal(check_copy(&copy, NULL), -EILSEQ);
+		expect_equal(check_copy(&copy, &(struct thr_check){}), -EILSEQ);
 		expect(logged("the journal has been overwritten"));
 	}
 	finish(trial, &copy, false);
@@ -376,9 +375,9 @@ static void try_rotten_chunks(struct trial *trial)
 		expect(judge(trial->specimen, &copy, NULL));
 		expect(rounds++ < 50);
 		spoil_each_segment(trial, &copy);
-		expect_ok(check_copy(&copy, NULL));
+		expect(is_sound(trial->specimen, &copy));
 		check_copy(&copy, &check);
-	} while (check.bad_chunks == lost_captures(trial));
+	} while (check.bad_chunks == lost_chunks(trial));
 	expect_equal(check_copy(&copy, &check), -EILSEQ);
 	expect(check.bad_chunks && !check.faults);
 	mend(trial, &copy, &repair);

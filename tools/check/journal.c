@@ -101,6 +101,9 @@ static void note_gap(struct follower *follower)
 	if (follower->pool->clean)
 		return;
 	salvage->repair->volume_may_lose = true;
+	/* A checkpoint sets the feature before the first hole. */
+	salvage->repair->holes_may_be_lost =
+		salvage->repair->no_super || follower->pool->features & BIT(THR_FEATURE_LOSSES);
 	salvage->repair->witnesses_lost |= thr_witnesses_armed(follower->pool);
 	thr_witnesses_disarm(follower->pool);
 	salvage->doomed_up_to = follower->last_snapshot;
@@ -217,7 +220,12 @@ static int follow_append(struct follower *follower, const struct thr_disk_op *op
 		salvaged_cast_off(follower->salvage, own);
 
 	entry.location = own->segment.id << THR_SLOT_BITS | slot;
-	if (!own->adrift && entry.csum != THR_CSUM_ZERO)
+	/* Only the superblock said whether it took a slot, so those after it are verified. */
+	if (entry.csum == THR_CSUM_LOST && follower->salvage->repair->no_super) {
+		follower->pool->features |= BIT(THR_FEATURE_LOSSES);
+		follower->doubtful[region] = true;
+	}
+	if (!own->adrift && thr_csum_has_data(follower->pool, entry.csum))
 		r = store_slot(follower, own, &entry, in_tail);
 	if (r < 0)
 		return r;

@@ -133,12 +133,14 @@ static int write_segment(struct thr_salvage *salvage, struct salvaged *own)
 	       thr_segment_replace(salvage->pool, &none, segment, &packing);
 }
 
-static int write_snapshot(struct thr_pool *pool, const struct thr_snapshot *snapshot)
+static int write_snapshot(struct thr_pool *pool, struct thr_snapshot *snapshot)
 {
 	const char *name = snapshot->name;
-	int r = thr_snapshot_store(pool, snapshot) ?:
-		put_key(pool, THR_KEY_RANK, snapshot->rank, snapshot->id, 0);
+	int r;
 
+	snapshot->flags = thr_possible_flags(snapshot);
+	r = thr_snapshot_store(pool, snapshot) ?:
+	    put_key(pool, THR_KEY_RANK, snapshot->rank, snapshot->id, 0);
 	if (!r && snapshot->placement)
 		r = put_key(pool, THR_KEY_RANK, snapshot->placement, snapshot->id, 0);
 	if (!r && *name)
@@ -150,7 +152,7 @@ static int write_snapshot(struct thr_pool *pool, const struct thr_snapshot *snap
 static int write_tables(struct thr_salvage *salvage)
 {
 	const struct thr_row *row = &salvage->pool->row;
-	const struct thr_snapshot *snapshot;
+	struct thr_snapshot *snapshot;
 	struct salvaged *own;
 	unsigned int i;
 	int r = 0;
@@ -272,6 +274,8 @@ static int apply_ops(struct thr_salvage *salvage)
 			counters[THR_LAST_OVERLAY] = value - 1;
 			raise_to(&overlay, value);
 		}
+		if (op->type == THR_OP_HOLE)
+			holes_foresee(salvage, op);
 		thr_op_apply(pool, op);
 		if (op->type == THR_OP_SNAPSHOT)
 			pool->seals.captured_at_newest = kept->captured;
@@ -435,6 +439,7 @@ static void guess_size(struct thr_salvage *salvage)
 	struct thr_pool *pool = salvage->pool;
 	struct thr_entry entries[THR_SLOTS];
 	const struct thr_snapshot *snapshot;
+	const struct thr_record *record;
 	struct salvaged_op *kept;
 	struct salvaged *own;
 	u64 sectors = 0;
@@ -443,7 +448,13 @@ static void guess_size(struct thr_salvage *salvage)
 	array_for_each(snapshot, salvage->snapshots)
 		raise_to(&sectors, snapshot->sectors);
 	array_for_each(kept, salvage->ops)
-		if (kept->op.op.type == THR_OP_SNAPSHOT)
+		if (kept->op.op.type == THR_OP_SNAPSHOT ||
+		    (kept->op.op.type == THR_OP_HOLE &&
+		     thr_chunks_to_sectors(pool, thr_op_arg(&kept->op.op, 0)) >= sectors))
+			return;
+	records_for_each(record, &salvage->remains, THR_KEY_HOLE)
+		if (holes_is_record(salvage, record) &&
+		    thr_chunks_to_sectors(pool, record->key.major) >= sectors)
 			return;
 	segments_for_each(own, salvage) {
 		salvaged_list(own, entries);
@@ -485,7 +496,7 @@ static int find_settled(struct thr_salvage *salvage, u64 *settled)
 int rebuild_pool(struct thr_salvage *salvage)
 {
 	struct thr_pool *pool = salvage->pool;
-	u64 settled;
+	u64 holes = pool->counters[THR_HOLES], settled;
 	int r;
 
 	if (salvage->repair->no_super) {
@@ -493,7 +504,8 @@ int rebuild_pool(struct thr_salvage *salvage)
 		guess_size(salvage);
 	}
 	r = start_afresh(salvage) ?: write_tables(salvage) ?: write_index(salvage) ?:
-	    apply_ops(salvage) ?: find_settled(salvage, &settled);
+	    holes_write(salvage, holes) ?: apply_ops(salvage) ?: find_settled(salvage, &settled);
+	holes_settle(salvage);
 	if (thr_witnesses_armed(pool))
 		pool->features |= BIT(THR_FEATURE_WITNESSES);
 	return r ?: review_restores(salvage, settled) ?:

@@ -21,8 +21,9 @@ static void invent_super(struct thr_salvage *salvage, struct thr_disk_super *sup
 		.chunk_shift = cpu_to_le32(survey->chunk_shift),
 		.sectors = cpu_to_le64(salvage->old.config.sectors),
 	};
-	/* No table may find it abandoned too seldom, and drop its snapshots. */
+	/* No table may find it abandoned too seldom, or find that it has missed an outage. */
 	super->counters[THR_ABANDONED] = cpu_to_le64(ktime_get_real_seconds());
+	super->counters[THR_OUTAGES] = super->counters[THR_ABANDONED];
 	for (i = 0; i < THR_SETTINGS; i++)
 		super->settings[i] = cpu_to_le64(salvage->pool->settings[i]);
 	for (i = THR_MAX_DEVICES; i--;) {

@@ -42,6 +42,9 @@ struct thr_repair {
 	DECLARE_ARRAY(abandoned, u64);	/* sources of restores that cannot go on */
 	bool volume_loses;		/* redirects are lost */
 	bool volume_may_lose;		/* they may be, if there were any */
+	u64 lost_holes;			/* that will read as what the master has */
+	u64 holes_first, holes_end;	/* the chunks that they are among */
+	bool holes_may_be_lost;		/* others, that nothing has counted */
 	bool witnesses_lost;		/* they are disarmed */
 	bool seals_lost;		/* some of the current table */
 	bool seals_dropped;		/* all of it but the broken ones, for lack of room */
@@ -60,6 +63,13 @@ struct thr_repair {
 int thr_repair_plan(struct thr_repair *repair, const struct thr_disks *disks);
 int thr_repair_commit(struct thr_repair *repair);
 void thr_repair_free(struct thr_repair *repair);
+
+/* May the volume give older content than was written, and no error? */
+static inline bool thr_repair_hurts_volume(const struct thr_repair *repair)
+{
+	return repair->volume_loses || repair->volume_may_lose || repair->abandoned.count ||
+	       repair->lost_holes;
+}
 
 static inline bool thr_repair_is_needed(const struct thr_repair *repair)
 {

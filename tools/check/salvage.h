@@ -67,7 +67,7 @@ struct thr_salvage {
 	u64 last_snapshot;		/* that the journal knows of */
 	u64 doomed_up_to;		/* these snapshots may need an entry that is lost */
 	u64 doomed_after;		/* and these a restore that cannot go on; or 0 */
-	u64 tainted_up_to;		/* and these a lost record of a changed master */
+	u64 tainted_up_to;		/* and these a lost record of a changed master or a hole */
 	u64 lost_redirects;		/* the location that they were up to, or 0 */
 	bool lost_overlays;
 };
@@ -138,6 +138,13 @@ int seals_write(struct thr_salvage *salvage);
 /* If the record is a page of @table, moves its seals before chunk @end out of the remains. */
 bool seals_take_page(struct thr_salvage *salvage, struct thr_record *record, u64 table, u64 end,
 		     __le32 *seals);
+
+/* holes.c */
+bool holes_is_record(struct thr_salvage *salvage, const struct thr_record *record);
+/* In this order: those of the tree, each THR_OP_HOLE before it is applied, and the cost. */
+int holes_write(struct thr_salvage *salvage, u64 counted);
+void holes_foresee(struct thr_salvage *salvage, const struct thr_disk_op *op);
+void holes_settle(struct thr_salvage *salvage);
 
 /* table.c: @table is the old number of the current one, or 0. */
 int table_write(struct thr_salvage *salvage, u64 table);

@@ -22,6 +22,7 @@ static const char *const counter_names[THR_COUNTERS] = {
 	[THR_PACKED_SLOTS] = "packed_slots",		[THR_PACKED_BYTES] = "packed_bytes",
 	[THR_SCRUB_BEGUN] = "scrub_begun",		[THR_SCRUB_ENDED] = "scrub_ended",
 	[THR_SCRUB_COMPLETE] = "scrub_complete",	[THR_ABANDONED] = "abandoned",
+	[THR_OUTAGES] = "outages",			[THR_HOLES] = "holes",
 };
 
 struct dump {
@@ -72,6 +73,7 @@ static json_object *describe_features(struct thr_pool *pool)
 
 	put_bool(object, "witnesses", pool->features & BIT(THR_FEATURE_WITNESSES));
 	put_bool(object, "seals", pool->features & BIT(THR_FEATURE_SEALS));
+	put_bool(object, "losses", pool->features & BIT(THR_FEATURE_LOSSES));
 	return object;
 }
 
@@ -198,6 +200,7 @@ static int list_snapshots(struct dump *dump)
 		put_time(object, snapshot.time);
 		put_number(object, "bytes", snapshot.sectors * SECTOR_BYTES);
 		put_bool(object, "held", snapshot.flags & THR_SNAPSHOT_HELD);
+		put_bool(object, "yields", snapshot.flags & THR_SNAPSHOT_YIELDS);
 		put_bool(object, "hidden", snapshot.flags & THR_SNAPSHOT_HIDDEN);
 		put_bool(object, "checkpoint", snapshot.placement);
 		put_bool(object, "damaged", thr_snapshot_is_damaged(dump->pool, &snapshot));
@@ -257,6 +260,20 @@ static int list_doubts(struct dump *dump)
 		put_number(object, "last_snapshot", doubt.last);
 		put_number(object, "table", doubt.table);
 		put_number(object, "last_segment", doubt.last_segment);
+		print_element(dump, object);
+	}
+	return r;
+}
+
+static int list_holes(struct dump *dump)
+{
+	u64 chunk;
+	int r;
+
+	for (chunk = 0; !(r = thr_hole_next(dump->pool, &chunk)); chunk++) {
+		json_object *object = new_object();
+
+		put_number(object, "chunk", chunk);
 		print_element(dump, object);
 	}
 	return r;
@@ -401,6 +418,7 @@ static int dump_pool(struct thr_offline *offline, const struct args *args)
 	print_part("seals", describe_seals(dump.pool));
 	print_list(&dump, "witnesses", list_witnesses);
 	print_list(&dump, "doubts", list_doubts);
+	print_list(&dump, "holes", list_holes);
 	print_list(&dump, "devices", list_devices);
 	print_list(&dump, "regions", list_regions);
 	print_list(&dump, "snapshots", list_snapshots);

@@ -19,7 +19,7 @@
 #include "progress.h"
 #include "text.h"
 
-#define HOLE_SIZE 4096
+#define SPARSE_SIZE 4096
 
 struct export {
 	const struct args *args;
@@ -124,11 +124,11 @@ static int put_sparse(struct export *export, const u8 *data, size_t size, u64 of
 	size_t start = 0, at;
 	int r = 0;
 
-	for (at = 0; !r && !export->streams && at < size; at += HOLE_SIZE) {
-		if (memchr_inv(data + at, 0, min_t(size_t, HOLE_SIZE, size - at)))
+	for (at = 0; !r && !export->streams && at < size; at += SPARSE_SIZE) {
+		if (memchr_inv(data + at, 0, min_t(size_t, SPARSE_SIZE, size - at)))
 			continue;
 		r = put(export, data + start, at - start, offset + start);
-		start = min(at + HOLE_SIZE, size);
+		start = min(at + SPARSE_SIZE, size);
 	}
 	return r ?: put(export, data + start, size - start, offset + start);
 }
@@ -251,7 +251,7 @@ static int check_losses(struct export *export, const struct thr_repair *repair)
 	u64 id = export->view.snapshot;
 
 	if (id == THR_VOLUME)
-		export->imperfect = offline_volume_suffers(repair);
+		export->imperfect = thr_repair_hurts_volume(repair);
 	else if (arg(export->args, "overlay"))
 		export->imperfect = lists(repair->reset.at, repair->reset.count, id) ||
 				    lists(repair->nameless.at, repair->nameless.count, id);

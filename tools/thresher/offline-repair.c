@@ -61,7 +61,7 @@ static void print_steps(const struct thr_repair *repair)
 	printf("  put all settings%s back to their defaults, for a volume of %llu sectors\n",
 	       pool->settings[THR_SET_SEAL] ? " but seal" : "", pool->sectors);
 	puts("  trust that the master was written only through the volume");
-	puts("  trust that the pool was not abandoned just before");
+	puts("  trust that the pool was not abandoned just before, and has missed no outage");
 }
 
 static void print_unsealing(const struct thr_repair *repair)
@@ -81,6 +81,19 @@ static void print_unsealing(const struct thr_repair *repair)
 		puts("They are made anew from the master, which is trusted for that.");
 	if (pool->config.no_master)
 		puts("With --master, the repair may be able to trust less.");
+}
+
+static void print_holes(const struct thr_repair *repair)
+{
+	struct thr_pool *pool = repair->result.pool;
+	u64 first = thr_chunks_to_sectors(pool, repair->holes_first);
+	u64 end = min(thr_chunks_to_sectors(pool, repair->holes_end), pool->sectors);
+
+	if (repair->lost_holes)
+		printf("The volume FORGETS %llu lost chunk%s within sectors %llu+%llu: a read there gives OLD DATA and no error.\n",
+		       repair->lost_holes, plural(repair->lost_holes), first, end - first);
+	if (repair->holes_may_be_lost)
+		puts("If the volume had lost chunks, some MAY give old data and no error.");
 }
 
 bool offline_print_costs(const struct thr_repair *repair)
@@ -117,13 +130,14 @@ bool offline_print_costs(const struct thr_repair *repair)
 		puts("The volume LOSES writes that were redirected to the pool.");
 	else if (repair->volume_may_lose)
 		puts("If writes were being redirected or restored, the volume MAY LOSE some.");
-	if (offline_volume_suffers(repair))
+	print_holes(repair);
+	if (thr_repair_hurts_volume(repair))
 		puts("Afterwards, restore a snapshot or check the volume's file system.");
 
 	return repair->deleted.count || repair->vanished || repair->no_tree ||
 	       repair->journal_gaps || repair->nameless.count || repair->reset.count ||
 	       repair->seals_lost || repair->seals_dropped || repair->witnesses_lost ||
-	       thr_victims_lost(victims) || offline_volume_suffers(repair);
+	       thr_victims_lost(victims) || thr_repair_hurts_volume(repair);
 }
 
 int offline_plan(struct thr_repair *repair, const struct args *args, const struct thr_disks *disks)

@@ -13,9 +13,4 @@ int offline_plan(struct thr_repair *repair, const struct args *args, const struc
 /* Returns whether there are any. */
 bool offline_print_costs(const struct thr_repair *repair);
 
-static inline bool offline_volume_suffers(const struct thr_repair *repair)
-{
-	return repair->volume_loses || repair->volume_may_lose || repair->abandoned.count;
-}
-
 #endif

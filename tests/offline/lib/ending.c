@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
 /*
- * How the history of a specimen ends, if its witnesses or seals are the point. All
- * is sealed before a bare write, so the model knows exactly which chunks are lost.
+ * How the history of a specimen ends, if its witnesses, seals or losses are the point.
+ * All is sealed before a bare write, so the model knows exactly which chunks are lost.
  */
 
+#include "bypass.h"
 #include "specimen.h"
 
 #define BARE_WRITES	4
 #define WATCHED_SECTOR	800
+#define OUTAGE_CHUNK	300
+#define LATE_HOLE	1900
 
 static void write_bare(struct specimen *specimen, u64 chunk, u32 stamp)
 {
@@ -210,6 +213,102 @@ static void end_kept(struct specimen *specimen)
 	write_some(specimen);
 }
 
+/* The pool learns of writes that went past it. */
+static void suffer_outage(struct specimen *specimen, u64 first, unsigned int count)
+{
+	struct thr_trail trail;
+	unsigned int i;
+	u64 chunk;
+
+	thr_trail_init(&trail, specimen->chunks, 0);
+	for (chunk = first; chunk < first + count; chunk++) {
+		for (i = 0; i < specimen->count; i++)
+			if (specimen->snapshots[i].id > specimen->written_in[chunk])
+				specimen->snapshots[i].stamps[chunk] |= STAMP_GONE;
+		specimen->volume[chunk] = ++specimen->stamp;
+		write_bare(specimen, chunk, specimen->stamp);
+		thr_trail_mark(&trail, chunk, chunk);
+	}
+	expect_ok(thr_bypass_end(specimen->rig.pool, &trail, SPECIMEN_OUTAGES));
+	thr_trail_destroy(&trail);
+	specimen->losses += count;
+}
+
+static void flush(struct specimen *specimen)
+{
+	expect_ok(drive_flush(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW));
+}
+
+static void rot_redirects(struct specimen *specimen, u64 first, unsigned int count)
+{
+	struct thr_pool *pool = specimen->rig.pool;
+	struct thr_segment segment;
+	struct thr_source source;
+	struct thr_disk *disk;
+	u64 chunk, sector;
+
+	for (chunk = first; chunk < first + count; chunk++)
+		overwrite(specimen, chunk);
+	flush(specimen);
+	mutex_lock(&pool->lock);
+	for (chunk = first; chunk < first + count; chunk++) {
+		expect_ok(thr_view_resolve(pool, VOLUME_VIEW, chunk, &source) ?:
+			  thr_segment_get(pool, thr_location_segment(source.location), &segment));
+		thr_segment_place(pool, &segment, thr_location_slot(source.location), &disk,
+				  &sector);
+		ramdisk_flip(specimen->disks.pool[0], sector << (THR_SECTOR_SHIFT + 3));
+		specimen->volume[chunk] |= STAMP_GONE;
+	}
+	mutex_unlock(&pool->lock);
+	specimen->losses += count;
+}
+
+static void clean_all(struct specimen *specimen)
+{
+	flush(specimen);
+	while (!thr_master_is_complete(specimen->rig.pool))
+		expect_equal(thr_clean_step(specimen->rig.pool, &specimen->rig.batch), 1);
+}
+
+static void take_held(struct specimen *specimen, enum thr_hold hold)
+{
+	struct model_snapshot *snapshot = &specimen->snapshots[specimen->count];
+
+	specimen_snapshot(specimen);
+	snapshot->hold = hold;
+	expect_ok(thr_snapshot_hold(specimen->rig.pool, spec_of(snapshot->id).text, hold));
+}
+
+/*
+ * An outage, and redirects that rot. After the last checkpoint two more holes open, one
+ * closes and leaves a lost entry before a stored one, and one is hidden by a redirect.
+ */
+static void end_holes(struct specimen *specimen)
+{
+	struct rig *rig = &specimen->rig;
+
+	specimen_snapshot(specimen);
+	suffer_outage(specimen, OUTAGE_CHUNK, 3);
+	expect_ok(thr_setting_set(rig->pool, "failure_timeout", "7"));
+	rig->config.mode = THR_MODE_ROW;
+	rig_reopen(rig, true);
+	rot_redirects(specimen, FIRST_HOLE, specimen->recipe->holes);
+	take_held(specimen, THR_HOLD_FIRM);
+	clean_all(specimen);
+	expect_ok(drive_settle(rig->pool));
+	rig_reopen(rig, true);
+
+	rot_redirects(specimen, LATE_HOLE, 2);
+	clean_all(specimen);
+	take_held(specimen, THR_HOLD_YIELDING);
+	overwrite(specimen, FIRST_HOLE);
+	overwrite(specimen, LATE_HOLE + 2);
+	clean_all(specimen);
+	overwrite(specimen, FIRST_HOLE + 1);
+	flush(specimen);
+	expect_equal(rig->pool->counters[THR_HOLES], specimen->recipe->holes + 1);
+}
+
 bool specimen_end(struct specimen *specimen)
 {
 	enum ending ending = specimen->recipe->ending;
@@ -224,6 +323,8 @@ bool specimen_end(struct specimen *specimen)
 		write_some(specimen);
 		end_halfway(specimen);
 	}
+	if (ending == END_HOLES)
+		end_holes(specimen);
 	if (ending == END_MOVING)
 		end_moving(specimen);
 	if (ending == END_LOST)

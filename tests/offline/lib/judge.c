@@ -110,17 +110,30 @@ int check_copy(const struct copy *copy, struct thr_check *check)
 	struct thr_offline offline;
 	int r = thr_offline_open(&offline, &disks) ?: thr_check(offline.pool, check);
 
-	if (!r && (offline.survey.copies[0] || offline.survey.copies[1]))
-		r = -EILSEQ;
+	if (offline.survey.copies[0] || offline.survey.copies[1]) {
+		r = r ?: -EILSEQ;
+		check->faults++;
+	}
 	thr_offline_close(&offline);
 	return r;
+}
+
+bool is_sound(const struct specimen *specimen, const struct copy *copy)
+{
+	struct thr_check check = {};
+
+	return check_copy(copy, &check) == (specimen->losses ? -EILSEQ : 0) && !check.faults &&
+	       check.bad_chunks == specimen->losses;
 }
 
 struct reading {
 	u64 wrong, errors;
 	u64 unannounced;	/* errors of the volume */
 	u64 lost, laundered;	/* after a bare write: errors, and reads that succeed */
+	u64 gone;		/* errors that the history has caused */
 };
+
+static const struct thr_repair harmless;
 
 static struct reading read_view(struct specimen *specimen, struct thr_view view, const u32 *stamps,
 				const struct thr_repair *plan)
@@ -141,6 +154,10 @@ static struct reading read_view(struct specimen *specimen, struct thr_view view,
 			if (stamps[chunk] & STAMP_LOST) {
 				reading.lost += !!item->error;
 				reading.laundered += !item->error;
+			} else if (item->error && stamps[chunk] & STAMP_GONE) {
+				reading.gone++;
+				reading.unannounced += plan != &harmless &&
+					!array_find(plan->victims.chunks, &chunk, thr_by_number);
 			} else if (item->error) {
 				reading.errors++;
 				reading.unannounced += !array_find(plan->victims.chunks, &chunk,
@@ -154,8 +171,6 @@ static struct reading read_view(struct specimen *specimen, struct thr_view view,
 	return reading;
 }
 
-static const struct thr_repair harmless;
-
 static bool judge_view(struct specimen *specimen, struct thr_view view, const u32 *stamps,
 		       const struct thr_repair *plan)
 {
@@ -168,7 +183,7 @@ static bool judge_view(struct specimen *specimen, struct thr_view view, const u3
 	if (reading.laundered && (!plan->seals_lost || plan->result.master_differs))
 		tap_fail("snapshot %llu: %llu bare writes were LAUNDERED", view.snapshot,
 			 reading.laundered);
-	if ((reading.errors || (reading.lost && plan != &harmless)) &&
+	if ((reading.errors || (reading.lost + reading.gone && plan != &harmless)) &&
 	    !array_find(plan->victims.snapshots, &view.snapshot, thr_by_number))
 		tap_fail("snapshot %llu has errors that were not announced", view.snapshot);
 	return !reading.errors && !reading.laundered;
@@ -182,6 +197,9 @@ static bool judge_snapshot(struct specimen *specimen, const struct model_snapsho
 
 	expect_equal(snapshot->sectors, specimen->recipe->sectors);
 	expect(nameless || !strcmp(snapshot->name, model->name));
+	if (!nameless && !plan->journal_gaps && !plan->no_tree)
+		expect_equal(!!(snapshot->flags & THR_SNAPSHOT_HELD) +
+			     !!(snapshot->flags & THR_SNAPSHOT_YIELDS), model->hold);
 	if (!model->overlaid)
 		return whole && !nameless;
 	if (snapshot->overlay && !nameless)
@@ -257,6 +275,15 @@ static bool activate(struct specimen *specimen, const struct copy *copy)
 	return true;
 }
 
+static void judge_outages(struct thr_pool *pool, const struct thr_repair *plan)
+{
+	expect(pool->counters[THR_OUTAGES] >= SPECIMEN_OUTAGES);
+	if (plan->no_super)
+		return;
+	expect_equal(pool->counters[THR_OUTAGES], SPECIMEN_OUTAGES);
+	expect_equal(pool->settings[THR_SET_FAILURE_TIMEOUT], 7);
+}
+
 bool judge(struct specimen *specimen, const struct copy *copy, const struct thr_repair *plan)
 {
 	struct copy fork = copy_fork(copy, FATE_KEPT, &specimen->seed);
@@ -271,10 +298,12 @@ bool judge(struct specimen *specimen, const struct copy *copy, const struct thr_
 	thr_check(specimen->rig.pool, &check);
 	expect_equal(check.faults, 0);
 	whole = judge_snapshots(specimen, plan);
+	if (specimen->losses)
+		judge_outages(specimen->rig.pool, plan);
 
 	volume = read_view(specimen, VOLUME_VIEW, kept ? specimen->master : specimen->volume, plan);
 	expect_equal(volume.unannounced + volume.lost, 0);
-	if (volume.wrong && !plan->volume_loses && !plan->volume_may_lose && !plan->abandoned.count)
+	if (volume.wrong && !thr_repair_hurts_volume(plan))
 		tap_fail("%llu chunks of the volume are SILENTLY WRONG", volume.wrong);
 	rig_crash(&specimen->rig);
 	copy_destroy(&fork);
@@ -292,9 +321,33 @@ static void delete_all(struct thr_pool *pool)
 		mutex_unlock(&pool->lock);
 		if (r)
 			return;
+		if (snapshot.flags & THR_SNAPSHOT_HELD)
+			expect_ok(thr_snapshot_hold(pool, spec_of(snapshot.id).text,
+						    THR_HOLD_NONE));
 		if (!(snapshot.flags & THR_SNAPSHOT_HIDDEN))
 			expect_ok(thr_snapshot_delete(pool, spec_of(snapshot.id).text));
 	}
+}
+
+static void fill_holes(struct rig *rig)
+{
+	static u8 data[2 * THR_BLOCK_SIZE];
+	u64 chunk;
+	int r;
+
+	for (chunk = 0;; chunk++) {
+		struct drive_request request = { .data = data };
+
+		mutex_lock(&rig->pool->lock);
+		r = thr_hole_next(rig->pool, &chunk);
+		mutex_unlock(&rig->pool->lock);
+		if (r)
+			break;
+		request.sector = thr_chunks_to_sectors(rig->pool, chunk);
+		request.sectors = thr_chunk_length(rig->pool, chunk);
+		expect_ok(drive_write(rig->pool, &rig->batch, VOLUME_VIEW, &request, 1));
+	}
+	expect_equal(r, -ENOENT);
 }
 
 void use_up(struct specimen *specimen, const struct copy *copy)
@@ -308,6 +361,7 @@ void use_up(struct specimen *specimen, const struct copy *copy)
 	expect_ok(drive_settle(rig->pool));
 	rig_snapshot(rig, 1);
 	specimen_write(specimen, VOLUME_VIEW, stamps, 30);
+	fill_holes(rig);
 	expect_ok(drive_settle(rig->pool));
 	thr_check(rig->pool, &check);
 	expect_equal(check.faults, 0);
@@ -334,6 +388,6 @@ bool repair_copy(struct specimen *specimen, struct copy *copy, struct thr_repair
 	expect_equal(copy->master->nr_unflushed, 0);
 
 	return judge(specimen, copy, repair) && !repair->deleted.count && !repair->volume_loses &&
-	       (!repair->victims.snapshots.count || has_bare_writes(specimen)) &&
-	       !repair->abandoned.count;
+	       (!repair->victims.snapshots.count || has_bare_writes(specimen) || specimen->losses) &&
+	       !repair->abandoned.count && !repair->lost_holes;
 }

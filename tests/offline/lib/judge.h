@@ -28,6 +28,8 @@ bool logged(const char *text);
 
 /* What `thresher check` would say: 0, or an error. */
 int check_copy(const struct copy *copy, struct thr_check *check);
+/* Does a quick one find the specimen's own losses, and nothing else? */
+bool is_sound(const struct specimen *specimen, const struct copy *copy);
 
 /*
  * Opens the pool as the module would. Each view must be as the model has it,

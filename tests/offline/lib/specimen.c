@@ -31,6 +31,9 @@ const struct recipe recipes[] = {
 	{ "keeping", 0, 2100, 1, .snapshots = 1, .writes = 30, .crashed = true, .sealed = true,
 	  .ending = END_KEEPING },
 	{ "kept", 0, 2100, 1, .snapshots = 1, .writes = 30, .sealed = true, .ending = END_KEPT },
+	{ "holes", 0, 2100, 1, .snapshots = 2, .writes = 40, .ending = END_HOLES, .holes = 4 },
+	{ "fresh-holes", 0, 2100, 1, .snapshots = 1, .writes = 60, .crashed = true, .sealed = true,
+	  .ending = END_HOLES, .holes = 2 },
 	{}
 };
 
@@ -54,7 +57,7 @@ void specimen_chunk(const struct specimen *specimen, u64 chunk, u32 stamp, void 
 	__le32 *words = data;
 	unsigned int i;
 
-	stamp &= ~STAMP_LOST;
+	stamp &= ~(STAMP_LOST | STAMP_GONE);
 	memset(data + size, 0, BIT(shift + THR_SECTOR_SHIFT) - size);
 	for (i = 0; i < 16; i++)
 		words[i] = cpu_to_le32(stamp <= STAMP_COMMON ? stamp : 1000 + chunk);
@@ -137,14 +140,19 @@ static struct model_snapshot *some_snapshot(struct specimen *specimen)
 	return &specimen->snapshots[random_below(&specimen->seed, specimen->count)];
 }
 
-void specimen_delete(struct specimen *specimen, struct model_snapshot *snapshot)
+void specimen_forget(struct specimen *specimen, struct model_snapshot *snapshot)
 {
-	rig_delete(&specimen->rig, snapshot->id);
 	free(snapshot->stamps);
 	free(snapshot->overlaid);
 	specimen->count--;
 	memmove(snapshot, snapshot + 1,
 		(specimen->snapshots + specimen->count - snapshot) * sizeof(*snapshot));
+}
+
+void specimen_delete(struct specimen *specimen, struct model_snapshot *snapshot)
+{
+	rig_delete(&specimen->rig, snapshot->id);
+	specimen_forget(specimen, snapshot);
 }
 
 static void write_overlay(struct specimen *specimen, struct model_snapshot *model)

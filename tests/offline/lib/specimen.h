@@ -9,14 +9,19 @@
 #include "offline.h"
 #include "rig.h"
 
-#define SPECIMEN_SNAPSHOTS 256
+#define SPECIMEN_SNAPSHOTS	256
+#define SPECIMEN_OUTAGES	3
+#define FIRST_HOLE		1000
 
 /* On a stamp: a bare write has replaced that content, and a snapshot must fail to read it. */
 #define STAMP_LOST BIT(31)
+/* That content is nowhere, and the pool knows. Any view may fail to read it. */
+#define STAMP_GONE BIT(30)
 
 /* ending.c describes them. Those from END_MOVING on have bare writes. */
 enum ending {
-	END_PLAIN, END_WATCHED, END_HALFWAY, END_MOVING, END_LOST, END_BARE, END_KEEPING, END_KEPT
+	END_PLAIN, END_WATCHED, END_HALFWAY, END_HOLES,
+	END_MOVING, END_LOST, END_BARE, END_KEEPING, END_KEPT
 };
 
 struct recipe {
@@ -32,6 +37,7 @@ struct recipe {
 	bool crashed;			/* with the last snapshots in a sealed journal */
 	bool sealed;
 	enum ending ending;
+	unsigned int holes;		/* in a row from FIRST_HOLE, and at least 2 */
 };
 
 /* Ends with one that has no name. */
@@ -40,6 +46,7 @@ extern const struct recipe recipes[];
 struct model_snapshot {
 	u64 id;
 	char name[THR_NAME_SIZE];
+	enum thr_hold hold;
 	u32 *stamps;
 	u32 *overlaid;			/* with its overlay, or NULL */
 };
@@ -61,6 +68,7 @@ struct specimen {
 	u32 *volume;
 	u32 *master;			/* the bare one, from END_BARE on */
 	u64 *written_in;		/* the span of each chunk's last write */
+	u64 losses;			/* holes and lost entries */
 	bool dark;			/* the power has gone */
 	struct model_snapshot snapshots[SPECIMEN_SNAPSHOTS];
 	unsigned int count;
@@ -76,8 +84,9 @@ void specimen_write(struct specimen *specimen, struct thr_view view, u32 *stamps
 		    unsigned int count);
 void specimen_chunk(const struct specimen *specimen, u64 chunk, u32 stamp, void *data);
 
-/* Steps of a history. The first is for the model alone. */
+/* Steps of a history. The first two are for the model alone. */
 struct model_snapshot *specimen_add_snapshot(struct specimen *specimen);
+void specimen_forget(struct specimen *specimen, struct model_snapshot *snapshot);
 void specimen_snapshot(struct specimen *specimen);
 void specimen_delete(struct specimen *specimen, struct model_snapshot *snapshot);
 void specimen_seal_journal(struct specimen *specimen);
