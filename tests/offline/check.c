@@ -722,6 +722,16 @@ static void test_holes_in_a_gap(void)
 	specimen_destroy(specimen);
 }
 
+static void write_chunk(struct specimen *specimen, u64 chunk)
+{
+	static u8 data[THR_BLOCK_SIZE];
+	const struct drive_request request = { chunk * THR_BLOCK_SECTORS, THR_BLOCK_SECTORS, data };
+
+	specimen->volume[chunk] = ++specimen->stamp;
+	specimen_chunk(specimen, chunk, specimen->stamp, data);
+	expect_ok(drive_write(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
+}
+
 /* Lets a record arrive, and fails the flush after it. */
 static bool fail_commit(void *context, const struct transfer *transfer)
 {
@@ -771,8 +781,6 @@ static void test_evictions_in_one_record(void)
 static void test_mended_journal(void)
 {
 	struct specimen *specimen = specimen_create(recipe_named("tiny"), 1);
-	static u8 data[THR_BLOCK_SIZE];
-	const struct drive_request request = { 9 * THR_BLOCK_SECTORS, THR_BLOCK_SECTORS, data };
 	struct ramdisk *disk = specimen->disks.pool[0];
 	struct thr_repair repair = {};
 	union thr_any_block stale;
@@ -783,9 +791,7 @@ static void test_mended_journal(void)
 	expect_ok(specimen_open(specimen, NULL));
 	pool = specimen->rig.pool;
 	specimen_snapshot(specimen);
-	specimen->volume[9] = ++specimen->stamp;
-	specimen_chunk(specimen, 9, specimen->stamp, data);
-	expect_ok(drive_write(pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
+	write_chunk(specimen, 9);
 
 	disk->hook = fail_commit;
 	disk->context = specimen;
@@ -806,6 +812,67 @@ static void test_mended_journal(void)
 	specimen_destroy(specimen);
 }
 
+/* As a release without the feature gave up on an unreadable chunk of the master. */
+static void lose_with_a_slot(struct specimen *specimen, u64 chunk)
+{
+	struct thr_entry entry = { .chunk = chunk, .csum = THR_CSUM_LOST };
+	struct thr_pool *pool = specimen->rig.pool;
+	struct thr_disk_op op;
+	unsigned int region;
+
+	thr_pool_lock_all(pool);
+	expect_equal(thr_cmt_classify(pool, &entry, &region), 1);
+	expect(thr_region_has_room(pool, region, true));
+	op = thr_op(THR_OP_APPEND, chunk, entry.span);
+	op.region = region;
+	op.slot = cpu_to_le32(pool->regions[region].open.slots);
+	op.arg[2] = cpu_to_le64(entry.floor);
+	op.arg[3] = cpu_to_le64(entry.keeper);
+	op.arg[4] = cpu_to_le64(entry.csum);
+	expect_ok(thr_journal_prepare(pool, 1));
+	thr_journal_add(pool, &op);
+	expect_ok(thr_region_append(pool, region, &entry) ?: thr_journal_sync(pool) ?:
+		  thr_entry_publish(pool, region, &entry));
+	thr_pool_unlock_all(pool);
+	specimen->snapshots[specimen->count - 1].stamps[chunk] |= STAMP_GONE;
+}
+
+/* The capture after it stays in its place, also if no superblock says that it took a slot. */
+static void test_older_lost_entry(void)
+{
+	struct specimen *specimen = specimen_create(recipe_named("tiny"), 1);
+	unsigned int round;
+	u64 chunk;
+
+	logged(NULL);
+	expect_ok(specimen_open(specimen, NULL));
+	specimen_snapshot(specimen);
+	for (chunk = 9; chunk < 12; chunk++)
+		write_chunk(specimen, chunk);
+	specimen_snapshot(specimen);
+	write_chunk(specimen, 9);
+	lose_with_a_slot(specimen, 10);
+	write_chunk(specimen, 11);
+	specimen_seal_journal(specimen);
+	rig_crash(&specimen->rig);
+
+	for (round = 0; round < 2; round++) {
+		struct copy copy = copy_fork(&specimen->disks, FATE_KEPT, &specimen->seed);
+		struct thr_repair repair = {};
+
+		if (round)
+			wipe_blocks(&copy, 1, THR_JOURNAL_START - 1);
+		else
+			spoil_root(&copy);
+		repair_copy(specimen, &copy, &repair);
+		expect(repair.rebuild && judge(specimen, &copy, NULL));
+		expect(round || !(repair.result.pool->features & BIT(THR_FEATURE_LOSSES)));
+		thr_repair_free(&repair);
+		copy_destroy(&copy);
+	}
+	specimen_destroy(specimen);
+}
+
 static const struct tap_case cases[] = {
 	{ "forgeries", test_forgeries },
 	{ "torn_tail", test_torn_tail },
@@ -817,6 +884,7 @@ static const struct tap_case cases[] = {
 	{ "holes_in_a_gap", test_holes_in_a_gap },
 	{ "evictions_in_one_record", test_evictions_in_one_record },
 	{ "mended_journal", test_mended_journal },
+	{ "older_lost_entry", test_older_lost_entry },
 };
 
 int main(int argc, char **argv)
