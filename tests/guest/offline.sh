@@ -74,10 +74,11 @@ load_fixture() {
 
 # save_lossy VIEW FILE: its lost chunks, of a sector each, must fail and are saved as zeroes.
 save_lossy() {
-	local chunk at=0 size table=""
+	local chunk at=0 size table="" target="thresher-shadow $VOLUME ${1#*-}"
 
 	size=$(sectors $VOLUME)
-	dmsetup create view --table "0 $size thresher-shadow $VOLUME ${1#*-}"
+	[[ $1 != volume ]] || target="linear $VOLUME 0"
+	dmsetup create view --table "0 $size $target"
 	while read -r chunk; do
 		assert_fails "Input/output error" \
 			dd if=/dev/mapper/view of=/dev/null skip="$chunk" count=1 iflag=direct
@@ -95,7 +96,7 @@ assert_views() {
 	local shadow view sum
 
 	shadow="load view $(sectors $VOLUME) thresher-shadow $VOLUME"
-	for view in snapshot-*.lost; do
+	for view in snapshot-*.lost volume.lost; do
 		[[ ! -e $view ]] || save_lossy "${view%.*}" "$1-${view%.*}"
 	done
 	while read -r view sum; do
@@ -166,6 +167,22 @@ test_the_module_reads_the_fixtures_with_changed_masters() {
 	done
 }
 
+test_the_module_reads_the_fixtures_with_losses() {
+	local name
+
+	spoiled
+	modprobe dm-zero
+	for name in "${LOSSY_FIXTURES[@]}"; do
+		load_fixture "$name"
+		tell settle
+		assert_status vol outages 3
+		assert_status vol lost_sectors "$(wc -l <volume.lost)"
+		assert_views "$name"
+		dmsetup remove vol
+		assert_fails "the metadata is consistent, but" thresher check "$pool" --master "$master"
+	done
+}
+
 test_a_version_1_fixture_gains_seals() {
 	load_fixture restore
 	tell set seal on
@@ -177,7 +194,7 @@ test_a_version_1_fixture_gains_seals() {
 	grep -q "matches the seals" report
 	assert_fails "" grep "not sealed yet" report
 	thresher dump "$pool" >report
-	grep -q '"features": { "witnesses": true, "seals": true }' report
+	grep -q '"features": { "witnesses": true, "seals": true, "losses": false }' report
 }
 
 test_a_later_format_is_refused_by_name() {

@@ -50,7 +50,7 @@ static bool loses(const struct specimen *specimen, const u32 *stamps)
 	u64 chunk;
 
 	for (chunk = 0; chunk < specimen->chunks; chunk++)
-		if (stamps[chunk] & STAMP_LOST)
+		if (stamps[chunk] & (STAMP_LOST | STAMP_GONE))
 			return true;
 	return false;
 }
@@ -63,7 +63,7 @@ static void write_view(const struct specimen *specimen, const u32 *stamps, int f
 
 	for (chunk = 0; chunk < specimen->chunks; chunk++) {
 		specimen_chunk(specimen, chunk, stamps[chunk], data);
-		if (lost && stamps[chunk] & STAMP_LOST) {
+		if (lost && stamps[chunk] & (STAMP_LOST | STAMP_GONE)) {
 			memset(data, 0, chunk_bytes(specimen));
 			dprintf(lost, "%llu\n", chunk);
 		}
@@ -85,8 +85,9 @@ static void write_pool(struct specimen *specimen)
 	dprintf(create("chunk", 0), "%u\n", 1U << specimen->recipe->chunk_shift);
 
 	write_view(specimen, specimen->recipe->ending == END_BARE ? specimen->master :
-		   specimen->volume, create("volume.expected", 0), 0);
-	if (loses(specimen, specimen->volume))
+		   specimen->volume, create("volume.expected", 0),
+		   specimen->losses ? create("volume.lost", 0) : 0);
+	if (has_bare_writes(specimen) && loses(specimen, specimen->volume))
 		write_view(specimen, specimen->volume, create("exported.expected", 0),
 			   create("exported.lost", 0));
 	for (i = 0; i < specimen->count; i++) {
