@@ -15,7 +15,7 @@
 
 static const char *const names[] = {
 	"tiny", "crashed", "restore", "diffs", "tiers",
-	"halfway", "moving", "lost", "bare", "keeping", "kept",
+	"halfway", "moving", "lost", "bare", "keeping", "kept", "holes", "fresh-holes",
 };
 
 static struct base {
@@ -76,7 +76,7 @@ static size_t pick_field(struct input *input, const union thr_any_block *block, 
 
 	if (!count || count > 150 || pick % 64 == 63)
 		return header + pick / 64 % 4;
-	/* From the end, where the few records of the seals are. */
+	/* From the end, where the few records of the seals and the holes are. */
 	item = &block->node.items[count - 1];
 	item -= take(input, 1) % (pick & 0x8000 ? min(count, 6U) : count);
 	if (pick & 1)
@@ -159,6 +159,7 @@ static void use_pool(struct specimen *specimen, unsigned int choice)
 	u64 id;
 
 	thr_check(rig->pool, &check);
+	thr_holes_list(rig->pool, 0, count_extent, &(unsigned int){ 0 });
 	read_view(rig, VOLUME_VIEW);
 	for (i = choice / 2 % 3; i < specimen->count; i += 3)
 		use_snapshot(rig, specimen->snapshots[i].id, i % 2);
