@@ -665,7 +665,8 @@ static u64 leaf_of_hole(const struct copy *copy, u64 chunk)
 static void test_lost_holes(void)
 {
 	static const struct recipe recipe = {
-		"riddled", 0, 2100, 1, .snapshots = 1, .writes = 9, .ending = END_HOLES, .holes = 500
+		"riddled", 0, 2100, 1, .snapshots = 1, .writes = 9, .ending = END_HOLES,
+		.holes = 500
 	};
 	struct specimen *specimen = specimen_create(&recipe, 1);
 	u64 leaf = leaf_of_hole(&specimen->disks, FIRST_HOLE + recipe.holes / 2), count;

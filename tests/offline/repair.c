@@ -450,19 +450,32 @@ static bool interrupt(void *context, const struct transfer *transfer)
 	return false;
 }
 
+/* In the fifth round it is the tree's last leaf, which has the holes. */
+static u64 block_to_lose(struct trial *trial, unsigned int round)
+{
+	const struct target *last = &trial->targets.all.at[trial->targets.all.count - 1];
+
+	if (round < 4)
+		return round ? some_target(trial)->address : THR_SUPER_BLOCK(1);
+	while (last->kind != THR_KIND_NODE)
+		last--;
+	return last->address;
+}
+
 static void try_crashes(struct trial *trial)
 {
 	unsigned int round, i;
 
-	for (round = 0; round < 4; round++) {
+	for (round = 0; round < 4 + !!trial->specimen->losses; round++) {
 		struct copy copy = begin(trial, "crashing in a repair, round", round);
 		struct thr_repair repair = { .forget_missing = true };
 		struct interruption at = { trial, &copy, &repair, 5 };
 		struct thr_disks disks = copy_disks(&copy);
 
 		wipe_blocks(&copy, THR_SUPER_BLOCK(round % 2), 1);
-		wipe_blocks(&copy, round ? some_target(trial)->address : THR_SUPER_BLOCK(1), 1);
+		wipe_blocks(&copy, block_to_lose(trial, round), 1);
 		expect_ok(thr_repair_plan(&repair, &disks));
+		expect(round < 4 || repair.lost_holes);
 		for (i = 0; i < copy.count; i++) {
 			copy.pool[i]->hook = interrupt;
 			copy.pool[i]->context = &at;

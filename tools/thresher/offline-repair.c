@@ -89,9 +89,11 @@ static void print_holes(const struct thr_repair *repair)
 	u64 first = thr_chunks_to_sectors(pool, repair->holes_first);
 	u64 end = min(thr_chunks_to_sectors(pool, repair->holes_end), pool->sectors);
 
-	if (repair->lost_holes)
-		printf("The volume FORGETS %llu lost chunk%s within sectors %llu+%llu: a read there gives OLD DATA and no error.\n",
+	if (repair->lost_holes) {
+		printf("The volume FORGETS %llu lost chunk%s within sectors %llu+%llu.\n",
 		       repair->lost_holes, plural(repair->lost_holes), first, end - first);
+		puts("A read of such a chunk will give OLD DATA, and no error.");
+	}
 	if (repair->holes_may_be_lost)
 		puts("If the volume had lost chunks, some MAY give old data and no error.");
 }

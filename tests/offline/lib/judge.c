@@ -388,6 +388,7 @@ bool repair_copy(struct specimen *specimen, struct copy *copy, struct thr_repair
 	expect_equal(copy->master->nr_unflushed, 0);
 
 	return judge(specimen, copy, repair) && !repair->deleted.count && !repair->volume_loses &&
-	       (!repair->victims.snapshots.count || has_bare_writes(specimen) || specimen->losses) &&
+	       (!repair->victims.snapshots.count || has_bare_writes(specimen) ||
+		specimen->losses) &&
 	       !repair->abandoned.count && !repair->lost_holes;
 }
