@@ -31,8 +31,8 @@ const struct recipe recipes[] = {
 	{ "keeping", 0, 2100, 1, .snapshots = 1, .writes = 30, .crashed = true, .sealed = true,
 	  .ending = END_KEEPING },
 	{ "kept", 0, 2100, 1, .snapshots = 1, .writes = 30, .sealed = true, .ending = END_KEPT },
-	{ "holes", 0, 2100, 1, .snapshots = 2, .writes = 40, .ending = END_HOLES, .holes = 4 },
-	{ "fresh-holes", 0, 2100, 1, .snapshots = 1, .writes = 60, .crashed = true, .sealed = true,
+	{ "holes", 0, 2100, 1, .snapshots = 2, .writes = 80, .ending = END_HOLES, .holes = 4 },
+	{ "fresh-holes", 0, 2100, 1, .snapshots = 1, .writes = 80, .crashed = true, .sealed = true,
 	  .ending = END_HOLES, .holes = 2 },
 	{}
 };
