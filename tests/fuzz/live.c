@@ -38,9 +38,17 @@ void live_write(unsigned int sector)
 	require(!drive_write(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
 }
 
-void live_close(void)
+static void require_recorded(struct thr_check *check, const struct thr_entry *entry)
 {
-	require(!thr_check(specimen->rig.pool, NULL));
+	require(entry->csum == THR_CSUM_LOST);
+}
+
+void live_close(bool may_lose)
+{
+	struct thr_check check = { .bad_chunk = require_recorded };
+	int r = thr_check(specimen->rig.pool, &check);
+
+	require(!r || (may_lose && check.bad_chunks && !check.faults));
 	rig_crash(&specimen->rig);
 	copy_destroy(&copy);
 	require(!shim.memory);

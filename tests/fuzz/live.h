@@ -8,6 +8,6 @@
 struct thr_pool *live_open(void);
 void live_write(unsigned int sector);
 /* The pool must pass a check first. */
-void live_close(void);
+void live_close(bool may_lose);
 
 #endif

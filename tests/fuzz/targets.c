@@ -131,6 +131,8 @@ static void activate(struct dm_target *ti)
 int fuzz_one(const u8 *data, size_t size)
 {
 	char *text = strndup((const char *)data, size), *rest = text, *line;
+	/* Keeping costs snapshots their unsealed chunks, and restoring those makes holes. */
+	bool may_lose = strcasestr(text, "keep_master") && strcasestr(text, "restore");
 	unsigned int room = 2048, lines = 0;
 	struct dm_target ti;
 
@@ -140,7 +142,7 @@ int fuzz_one(const u8 *data, size_t size)
 		try_line(&ti, line, &room);
 	volume_type->dtr(&ti);
 	require(!kernel_debts());
-	live_close();
+	live_close(may_lose);
 	free(text);
 	return 0;
 }
