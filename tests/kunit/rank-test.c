@@ -91,24 +91,60 @@ static void shared_data_counts_only_for_both(struct kunit *test)
 	KUNIT_EXPECT_EQ(test, sectors, 2 * THR_BLOCK_SECTORS);
 }
 
+/* Asks for a sector more than there is, and returns what the search ends with. */
+static int evict(struct kunit *test)
+{
+	struct thr_pool *pool = pool_of(test);
+	u64 evicted = pool->counters[THR_EVICTED];
+	struct thr_eviction eviction = { .deletions = pool->work.deletions };
+	int r;
+
+	ASSERT_OK(test, drive_settle(pool));
+	thr_pool_lock_all(pool);
+	do {
+		r = thr_evict_step(pool, &eviction, thr_space_left(pool) + 1);
+	} while (r > 0 && pool->counters[THR_EVICTED] == evicted);
+	thr_pool_unlock_all(pool);
+	return r;
+}
+
 static void eviction_takes_the_oldest_of_the_lowest_rank(struct kunit *test)
 {
 	struct thr_pool *pool = pool_of(test);
+	unsigned int i;
 
-	take(test, 2);
-	take(test, 1);
-	take(test, 1);
-	take(test, 1);
-	ASSERT_OK(test, thr_snapshot_hold(pool, "2", true));
+	for (i = 1; i <= 4; i++) {
+		take(test, i == 1 ? 2 : 1);
+		write_chunk(test, 1, i);
+	}
+	ASSERT_OK(test, thr_snapshot_hold(pool, "2", THR_HOLD_FIRM));
 	KUNIT_EXPECT_EQ(test, thr_snapshot_delete(pool, "2"), -EBUSY);
 
-	KUNIT_EXPECT_EQ(test, thr_snapshot_evict(pool), 1);
+	KUNIT_EXPECT_EQ(test, evict(test), 1);
 	KUNIT_EXPECT_EQ(test, thr_snapshot_rank(pool, "3", 3), -ENOENT);
 	KUNIT_EXPECT_EQ(test, thr_snapshot_rank(pool, "4", 3), 0);
-	KUNIT_EXPECT_EQ(test, thr_snapshot_evict(pool), 1);
+	KUNIT_EXPECT_EQ(test, evict(test), 1);
 	KUNIT_EXPECT_EQ(test, thr_snapshot_rank(pool, "1", 3), -ENOENT);
-	KUNIT_EXPECT_EQ(test, thr_snapshot_evict(pool), 1);
-	KUNIT_EXPECT_EQ(test, thr_snapshot_evict(pool), 0);
+	KUNIT_EXPECT_EQ(test, evict(test), 1);
+	KUNIT_EXPECT_EQ(test, evict(test), 0);
+}
+
+static void eviction_spares_what_frees_nothing(struct kunit *test)
+{
+	struct thr_pool *pool = pool_of(test);
+
+	take(test, 1);
+	take(test, 1);
+	write_chunk(test, 1, 1);
+	take(test, 1);
+	ASSERT_OK(test, thr_snapshot_hold(pool, "2", THR_HOLD_FIRM));
+	KUNIT_EXPECT_EQ(test, evict(test), 0);
+	KUNIT_EXPECT_EQ(test, pool->counters[THR_SNAPSHOTS], 3);
+
+	ASSERT_OK(test, thr_snapshot_hold(pool, "2", THR_HOLD_YIELDING));
+	KUNIT_EXPECT_EQ(test, evict(test), 1);
+	KUNIT_EXPECT_EQ(test, pool->counters[THR_SNAPSHOTS], 1);
+	KUNIT_EXPECT_EQ(test, read_chunk(test, 3, 1), 1);
 }
 
 static void the_cmt_is_only_a_cache(struct kunit *test)
@@ -134,6 +170,7 @@ static struct kunit_case rank_cases[] = {
 	KUNIT_CASE(zeros_take_an_entry_and_no_space),
 	KUNIT_CASE(shared_data_counts_only_for_both),
 	KUNIT_CASE(eviction_takes_the_oldest_of_the_lowest_rank),
+	KUNIT_CASE(eviction_spares_what_frees_nothing),
 	KUNIT_CASE(the_cmt_is_only_a_cache),
 	{}
 };

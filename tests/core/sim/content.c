@@ -177,3 +177,42 @@ bool content_may_be(const struct content *content, u64 sector, u32 stamp)
 	}
 	return false;
 }
+
+static u64 end_of(const struct content *content, struct stretch where)
+{
+	return min(where.sector + where.sectors, content->sectors);
+}
+
+bool content_differs(const struct content *one, const struct content *other, struct stretch where)
+{
+	u64 sector;
+
+	for (sector = where.sector; sector < min(end_of(one, where), other->sectors); sector++) {
+		u32 a = one->cells[sector].stamp, b = other->cells[sector].stamp;
+
+		if (a != b && a != STAMP_ANY && b != STAMP_ANY && !(a & b & STAMP_ZERO))
+			return true;
+	}
+	return false;
+}
+
+bool content_has_data(const struct content *content, struct stretch where)
+{
+	u64 sector;
+
+	for (sector = where.sector; sector < end_of(content, where); sector++)
+		if (content->cells[sector].stamp != STAMP_ANY &&
+		    !(content->cells[sector].stamp & STAMP_ZERO))
+			return true;
+	return false;
+}
+
+bool content_was_touched(const struct content *content, struct stretch where, u64 since)
+{
+	u64 sector;
+
+	for (sector = where.sector; sector < end_of(content, where); sector++)
+		if (content->cells[sector].touched >= since)
+			return true;
+	return false;
+}

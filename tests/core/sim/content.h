@@ -21,6 +21,12 @@ struct cell {
 	u32 touched;	/* the span in which a write last began */
 };
 
+/* It may reach past the end of a content. */
+struct stretch {
+	u64 sector;
+	unsigned int sectors;
+};
+
 struct write {
 	u64 sector;
 	unsigned int sectors;
@@ -59,5 +65,11 @@ bool stamp_matches(u32 written, u32 found);
 bool content_is(const struct content *content, u64 sector, u32 stamp);
 /* Could a power cut leave this? */
 bool content_may_be(const struct content *content, u64 sector, u32 stamp);
+
+/* These two say yes only if it is certain. */
+bool content_differs(const struct content *one, const struct content *other, struct stretch where);
+bool content_has_data(const struct content *content, struct stretch where);
+/* Did a write begin there, in span @since or later? */
+bool content_was_touched(const struct content *content, struct stretch where, u64 since);
 
 #endif

@@ -68,6 +68,8 @@ static struct shadow *pick_target(struct world *world, bool writable)
 
 	if (!shadow->pin.id || (writable && !shadow->pin.writer) || chance(world, writable ? 2 : 4))
 		return NULL;
+	if (world->model.change.kind == CHANGE_EVICT && may_be_revoked(world, shadow))
+		return NULL;
 	return shadow;
 }
 
@@ -143,6 +145,8 @@ static void note_plan(struct world *world, struct flight *flight)
 		if (flight->batch.items[i].action == THR_CAPTURE) {
 			events[EVENT_CAPTURE]++;
 		} else if (flight->shadow) {
+			expect(thr_space_spare(pool) >=
+			       thr_space_fast(pool) * pool->settings[THR_SET_LOW_WATER] / 100);
 			events[EVENT_OVERLAY]++;
 		} else {
 			expect(pool->config.mode != THR_MODE_COW || !thr_master_is_complete(pool));
@@ -170,6 +174,7 @@ static int plan(struct world *world, struct flight *flight, struct range range)
 	thr_write_begin(pool, &flight->batch, view_of(flight->shadow));
 	do {
 		r = thr_write_plan(pool, &flight->batch, range.sector, range.sectors);
+		world->wants_room |= r == -ENOSPC && !flight->shadow;
 		if (r != -EBUSY && r != -EAGAIN && r != -ENOSPC &&
 		    (r != -E2BIG || !flight->count) && succeeds(world, r))
 			add_write(world, flight, range, chance(world, 10));
@@ -186,7 +191,7 @@ static int plan(struct world *world, struct flight *flight, struct range range)
 }
 
 /* Does what a refused write waits for. Returns whether it should try again. */
-static bool wait_for(struct world *world, int refusal)
+static bool wait_for(struct world *world, struct shadow *shadow, int refusal)
 {
 	bool alone = !any_in_flight(world);
 	int r;
@@ -199,7 +204,9 @@ static bool wait_for(struct world *world, int refusal)
 	if (refusal == -EIO || !may_work(world) || !may_change(world))
 		return false;
 	if (refusal == -ENOSPC)
-		return make_room(world);
+		return make_room(world, shadow);
+	/* Only writes to the volume wait for the cleaner. */
+	expect(!shadow);
 	r = thr_work_step(world->rig.pool, THR_JOB_CLEAN);
 	return yields(world, r, alone, 1) && r;
 }
@@ -212,7 +219,6 @@ static struct flight *launch(struct world *world)
 
 	for (tries = 0; tries < MAX_RETRIES; tries++) {
 		struct flight *flight = idle_flight(world);
-		bool again;
 		int r;
 
 		if (!flight || is_busy(world, range) || (!shadow && volume_is_frozen(world)))
@@ -222,13 +228,7 @@ static struct flight *launch(struct world *world)
 		r = plan(world, flight, range);
 		if (!r)
 			return flight;
-
-		if (shadow)
-			shadow->users++;
-		again = wait_for(world, r);
-		if (shadow)
-			shadow->users--;
-		if (!again)
+		if (!wait_for(world, shadow, r))
 			return NULL;
 	}
 	tap_fail("a write waits for ever");

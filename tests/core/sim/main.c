@@ -57,6 +57,8 @@ static void report(unsigned int histories, unsigned long wanted)
 		[EVENT_LOST] = "reads of chunks lost to them",
 		[EVENT_FULL] = "writes without space",
 		[EVENT_EVICTION] = "evictions",
+		[EVENT_RUN] = "of several snapshots",
+		[EVENT_LAST_RESORT] = "open or held snapshots evicted",
 		[EVENT_FAULT] = "faults",
 		[EVENT_ERROR] = "errors",
 		[EVENT_FAILURE] = "failed pools",

@@ -124,6 +124,7 @@ void model_resolve(struct model *model, bool happened)
 
 	switch (happened ? change->kind : CHANGE_NONE) {
 	case CHANGE_NONE:
+	case CHANGE_EVICT:
 		break;
 	case CHANGE_TAKE:
 		take(model, change->value, change->name);
@@ -139,7 +140,7 @@ void model_resolve(struct model *model, bool happened)
 		snapshot->rank = change->value;
 		break;
 	case CHANGE_HOLD:
-		snapshot->held = change->value;
+		snapshot->hold = change->value;
 		break;
 	case CHANGE_RESET:
 		content_put(snapshot->overlay);

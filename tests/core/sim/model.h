@@ -10,10 +10,14 @@
 struct model_snapshot {
 	u64 id;
 	unsigned int rank;
-	bool held;
+	enum thr_hold hold;
 	char name[THR_NAME_SIZE];
 	struct content *frozen;
 	struct content *overlay;	/* as a writable shadow shows it, or NULL */
+
+	/* During CHANGE_EVICT. */
+	unsigned int worth;
+	bool may_go, overlay_may_go;
 };
 
 enum change_kind {
@@ -24,13 +28,14 @@ enum change_kind {
 	CHANGE_RANK,
 	CHANGE_HOLD,
 	CHANGE_RESET,
+	CHANGE_EVICT,
 };
 
-/* A crash while it is in progress leaves all of it or nothing. */
+/* A crash while it is in progress leaves all of it or nothing, or part of an eviction. */
 struct change {
 	enum change_kind kind;
 	u64 id;			/* of the snapshot that it acts on */
-	unsigned int value;	/* a rank, or whether to hold */
+	unsigned int value;	/* a rank, or a kind of hold */
 	char name[THR_NAME_SIZE];
 };
 

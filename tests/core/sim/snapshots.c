@@ -97,7 +97,7 @@ static bool is_base(struct thr_pool *pool, u64 id)
 
 static void delete(struct world *world, const struct model_snapshot *snapshot)
 {
-	int wanted = snapshot->held || is_open(world, snapshot->id, false) ? -EBUSY : 0;
+	int wanted = snapshot->hold || is_open(world, snapshot->id, false) ? -EBUSY : 0;
 	struct spec spec = begin(world, CHANGE_DELETE, snapshot, 0);
 	u64 id = snapshot->id;
 
@@ -129,11 +129,11 @@ bool step_rank(struct world *world)
 	return true;
 }
 
-static void hold(struct world *world, const struct model_snapshot *snapshot, bool held)
+static void hold(struct world *world, const struct model_snapshot *snapshot, enum thr_hold kind)
 {
-	struct spec spec = begin(world, CHANGE_HOLD, snapshot, held);
+	struct spec spec = begin(world, CHANGE_HOLD, snapshot, kind);
 
-	end(world, thr_snapshot_hold(world->rig.pool, spec.text, held), 0);
+	end(world, thr_snapshot_hold(world->rig.pool, spec.text, kind), 0);
 }
 
 bool step_hold(struct world *world)
@@ -141,7 +141,7 @@ bool step_hold(struct world *world)
 	struct model_snapshot *snapshot = pick_snapshot(world);
 
 	if (snapshot)
-		hold(world, snapshot, !snapshot->held && chance(world, 2));
+		hold(world, snapshot, snapshot->hold && !chance(world, 4) ? 0 : pick(world, 3));
 	return snapshot;
 }
 
@@ -189,9 +189,9 @@ bool step_restore(struct world *world)
 	return true;
 }
 
-static void close_shadow(struct world *world, struct shadow *shadow)
+void close_shadow(struct world *world, struct shadow *shadow)
 {
-	if (shadow->pin.id)
+	if (shadow->view.snapshot)
 		thr_snapshot_unpin(&world->rig.pins, &shadow->pin);
 	*shadow = (struct shadow){};
 }
@@ -218,6 +218,7 @@ bool step_shadow(struct world *world)
 		return true;
 
 	shadow->pin.writer = chance(world, 2) ? shadow : NULL;
+	shadow->pin.evictable = chance(world, 3);
 	refusal = shadow->pin.writer && is_open(world, wanted->id, true) ? -EBUSY : 0;
 	trace(world, "open %llu%s", wanted->id, shadow->pin.writer ? " for writing" : "");
 	r = thr_snapshot_pin(world->rig.pool, spec_of(wanted->id).text, wanted->frozen->sectors,
@@ -231,7 +232,7 @@ bool step_shadow(struct world *world)
 
 static bool can_go(struct world *world, const struct model_snapshot *snapshot)
 {
-	return !snapshot->held && !is_open(world, snapshot->id, false);
+	return !snapshot->hold && !is_open(world, snapshot->id, false);
 }
 
 static u64 stored_sectors(struct thr_pool *pool)
@@ -295,8 +296,8 @@ bool step_usage(struct world *world)
 
 void delete_snapshot(struct world *world, struct model_snapshot *snapshot)
 {
-	if (snapshot->held)
-		hold(world, snapshot, false);
+	if (snapshot->hold)
+		hold(world, snapshot, THR_HOLD_NONE);
 	delete(world, snapshot);
 }
 
@@ -304,46 +305,4 @@ void delete_snapshots(struct world *world)
 {
 	while (world->model.count)
 		delete_snapshot(world, pick_snapshot(world));
-}
-
-static struct model_snapshot *next_victim(struct world *world)
-{
-	struct model_snapshot *snapshot, *victim = NULL;
-	struct model *model = &world->model;
-
-	if (world->rig.pool->settings[THR_SET_ON_FULL] != THR_FULL_EVICT)
-		return NULL;
-	for (snapshot = model->snapshots; snapshot < model->snapshots + model->count; snapshot++)
-		if (can_go(world, snapshot) && (!victim || snapshot->rank < victim->rank))
-			victim = snapshot;
-	return victim;
-}
-
-bool make_room(struct world *world)
-{
-	struct model_snapshot *victim = next_victim(world);
-	struct thr_pool *pool = world->rig.pool;
-	u64 evicted = pool->counters[THR_EVICTED];
-	bool serving = world->serving;
-	int r;
-
-	/* Without a victim to name, nothing would keep other changes out. */
-	world->serving &= !!victim;
-	if (victim)
-		world->model.change = (struct change){ CHANGE_DELETE, victim->id };
-	r = thr_work_make_room(pool);
-	world->serving = serving;
-
-	evicted = pool->counters[THR_EVICTED] - evicted;
-	trace(world, "made room: %d, evicted %llu", r, evicted ? world->model.change.id : 0);
-	/* It gives up only when snapshots that must stay are in the way. */
-	if (!yields(world, r, victim || !world->model.count, 1))
-		r = 0;
-	if (has_failed(world))
-		return false;
-	expect_within(evicted, 0, !!victim);
-	model_resolve(&world->model, evicted);
-	events[EVENT_EVICTION] += evicted;
-	events[EVENT_FULL] += !r;
-	return r;
 }

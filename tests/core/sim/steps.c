@@ -3,8 +3,6 @@
 
 #include "world.h"
 
-#define MAX_WORK_STEPS 20000
-
 static bool step_work(struct world *world)
 {
 	unsigned int jobs = chance(world, 2) ? THR_JOB_ALL : pick(world, THR_JOB_ALL + 1);
@@ -119,14 +117,18 @@ static void change_setting(struct world *world, unsigned int which)
 	case 2:
 		return set_word(world, "cold_ranks", ranks[pick(world, ARRAY_SIZE(ranks))]);
 	case 3:
-		return set_word(world, "on_full", chance(world, 2) ? "error" : "evict");
+		return set_word(world, "on_full", chance(world, 3) ? "error" : "evict");
 	case 4:
 		return set_word(world, "seal", chance(world, 3) ? "off" : "on");
 	case 5:
-		return set_number(world, "cold_after", chance(world, 2) ? 0 : pick(world, 100));
+		return set_word(world, "evict_overlays", chance(world, 3) ? "on" : "off");
 	case 6:
-		return set_number(world, "cache_size", 128 << pick(world, 9));
+		return set_number(world, "low_water", pick(world, 20));
 	case 7:
+		return set_number(world, "cold_after", chance(world, 2) ? 0 : pick(world, 100));
+	case 8:
+		return set_number(world, "cache_size", 128 << pick(world, 9));
+	case 9:
 		return set_number(world, "checkpoint_rank", 1 + pick(world, 3));
 	default:
 		return set_number(world, "row_limit",
@@ -138,7 +140,7 @@ void choose_settings(struct world *world)
 {
 	unsigned int which;
 
-	for (which = 0; which < 5; which++)
+	for (which = 0; which < 6; which++)
 		change_setting(world, which);
 }
 
@@ -146,7 +148,7 @@ static bool step_set(struct world *world)
 {
 	if (!may_change(world))
 		return false;
-	change_setting(world, pick(world, 11));
+	change_setting(world, pick(world, 13));
 	return true;
 }
 
@@ -161,7 +163,7 @@ static bool step_scrub(struct world *world)
 
 static bool step_changes(struct world *world)
 {
-	if (!world->model.count)
+	if (!world->model.count || world->model.change.kind == CHANGE_EVICT)
 		return false;
 	trace(world, "changes");
 	verify_changes(world, &world->seed);
@@ -226,6 +228,7 @@ static const struct {
 	{ step_rot, 3 },
 	{ step_watch, 1 },
 	{ step_tamper, 2 },
+	{ step_squeeze, 2 },
 };
 
 static_assert(ARRAY_SIZE(kinds) <= MAX_STEP_KINDS);

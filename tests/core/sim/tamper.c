@@ -267,7 +267,9 @@ bool step_tamper(struct world *world)
 		return false;
 	if (pool->settings[THR_SET_SEAL] && !chance(world, 4))
 		work_off(world, THR_JOB_SEAL);
-	tampering.sealed = pool->seals.base && !rig_figure(&world->rig, thr_reseal_backlog);
+	/* Turning the seals off takes effect with the next work, be that a keep. */
+	tampering.sealed = pool->settings[THR_SET_SEAL] && pool->seals.base &&
+			   !rig_figure(&world->rig, thr_reseal_backlog);
 
 	tampering.world = world_fork(world, true);
 	running = tampering.world;

@@ -101,12 +101,24 @@ static int next_snapshot(struct thr_pool *pool, u64 id, struct thr_snapshot *sna
 	return r == -ENOENT ? 0 : r ?: 1;
 }
 
+bool find_snapshot(struct world *world, u64 id, struct thr_snapshot *snapshot)
+{
+	return next_snapshot(world->rig.pool, id, snapshot) > 0 && snapshot->id == id;
+}
+
+static enum thr_hold hold_of(const struct thr_snapshot *snapshot)
+{
+	if (!(snapshot->flags & THR_SNAPSHOT_HELD))
+		return THR_HOLD_NONE;
+	return snapshot->flags & THR_SNAPSHOT_YIELDS ? THR_HOLD_YIELDING : THR_HOLD_FIRM;
+}
+
 static bool change_happened(struct world *world)
 {
 	const struct change *change = &world->model.change;
 	struct thr_pool *pool = world->rig.pool;
 	struct thr_snapshot snapshot;
-	bool exists = next_snapshot(pool, change->id, &snapshot) > 0 && snapshot.id == change->id;
+	bool exists = find_snapshot(world, change->id, &snapshot);
 
 	switch (change->kind) {
 	case CHANGE_TAKE:
@@ -117,7 +129,7 @@ static bool change_happened(struct world *world)
 	case CHANGE_RANK:
 		return exists && snapshot.rank == change->value;
 	case CHANGE_HOLD:
-		return exists && !!(snapshot.flags & THR_SNAPSHOT_HELD) == change->value;
+		return exists && hold_of(&snapshot) == change->value;
 	case CHANGE_RESET:
 		return exists && !snapshot.overlay;
 	default:
@@ -136,7 +148,7 @@ bool verify_snapshot(struct world *world, struct model_snapshot *wanted, bool cr
 		return false;
 	expect_equal(snapshot.id, wanted->id);
 	expect_equal(snapshot.rank, wanted->rank);
-	expect_equal(!!(snapshot.flags & THR_SNAPSHOT_HELD), wanted->held);
+	expect_equal(hold_of(&snapshot), wanted->hold);
 	expect_equal(snapshot.sectors, wanted->frozen->sectors);
 	expect_ok(strcmp(snapshot.name, wanted->name));
 	expect(world->history->fault_odds || !thr_snapshot_is_damaged(pool, &snapshot));
@@ -166,23 +178,6 @@ static bool note_extent(void *context, u64 sector, u64 sectors)
 	return --reported->left;
 }
 
-static bool chunk_was_touched(struct world *world, const struct content *content, u64 sector,
-			      u64 since)
-{
-	u64 size = thr_chunk_sectors(world->rig.pool), first = round_down(sector, size);
-
-	for (sector = first; sector < min(first + size, content->sectors); sector++)
-		if (content->cells[sector].touched >= since)
-			return true;
-	return false;
-}
-
-static bool differ(u32 one, u32 other)
-{
-	return one != other && one != STAMP_ANY && other != STAMP_ANY &&
-	       !(one & other & STAMP_ZERO);
-}
-
 /* It must report all that differs, and only chunks in which a write began. */
 void verify_changes(struct world *world, u64 *seed)
 {
@@ -191,6 +186,7 @@ void verify_changes(struct world *world, u64 *seed)
 	struct model_snapshot *other = &model->snapshots[random_below(seed, model->count)];
 	const struct model_snapshot *old = min(one, other), *new = max(one, other);
 	struct reported reported = { .limit = new->frozen->sectors };
+	unsigned int size = thr_chunk_sectors(world->rig.pool);
 	bool touched = false;
 	u64 sector;
 	int r = 0;
@@ -206,11 +202,12 @@ void verify_changes(struct world *world, u64 *seed)
 
 	for (sector = 0; sector < reported.limit; sector++) {
 		bool differs = sector >= old->frozen->sectors ||
-			       differ(old->frozen->cells[sector].stamp,
-				      new->frozen->cells[sector].stamp);
+			       content_differs(old->frozen, new->frozen,
+					       (struct stretch){ sector, 1 });
 
-		if (!(sector % thr_chunk_sectors(world->rig.pool)))
-			touched = chunk_was_touched(world, new->frozen, sector, old->id);
+		if (!(sector % size))
+			touched = content_was_touched(new->frozen, (struct stretch){ sector, size },
+						      old->id);
 		if (reported.sectors[sector] ? !touched : differs)
 			tap_fail("changes from %llu to %llu: sector %llu is wrongly %s", old->id,
 				 new->id, sector, differs ? "left out" : "included");
@@ -251,6 +248,8 @@ void verify_world(struct world *world, bool crashed)
 	world->serving = false;
 	world->armed = false;
 	world->excused = false;
+	if (crashed && model->change.kind == CHANGE_EVICT)
+		follow_eviction(world);
 	if (crashed)
 		model_resolve(model, change_happened(world));
 	expect_equal(pool->counters[THR_LAST_SNAPSHOT], model->span);

@@ -17,6 +17,7 @@
 #define SHADOWS		3
 #define MAX_NESTING	2
 #define MAX_STEP_KINDS	40
+#define MAX_WORK_STEPS	20000
 
 /* What one history is like. Its seed chooses all of it. */
 struct history {
@@ -85,6 +86,7 @@ struct world {
 	bool wrote;			/* since the last flush */
 	bool serving;			/* other steps may intrude */
 	unsigned int nesting;
+	bool wants_room;		/* a write to the volume has asked for some */
 
 	bool armed;			/* faults may happen */
 	bool excused;			/* one has, in this step */
@@ -128,6 +130,8 @@ enum event {
 	EVENT_LOST,
 	EVENT_FULL,
 	EVENT_EVICTION,
+	EVENT_RUN,
+	EVENT_LAST_RESORT,
 	EVENT_FAULT,
 	EVENT_ERROR,
 	EVENT_FAILURE,
@@ -187,11 +191,17 @@ bool step_restore(struct world *world);
 bool step_shadow(struct world *world);
 bool step_usage(struct world *world);
 void take_snapshot(struct world *world);
+void close_shadow(struct world *world, struct shadow *shadow);
 void close_shadows(struct world *world);
 void delete_snapshot(struct world *world, struct model_snapshot *snapshot);
 void delete_snapshots(struct world *world);
-/* Returns whether a write that lacked space should try again. */
-bool make_room(struct world *world);
+
+/* evict.c */
+bool step_squeeze(struct world *world);
+/* Returns whether a write that lacked space should try again. @waiter is its shadow, or NULL. */
+bool make_room(struct world *world, struct shadow *waiter);
+bool may_be_revoked(struct world *world, const struct shadow *shadow);
+void follow_eviction(struct world *world);
 
 /* tamper.c */
 bool step_tamper(struct world *world);
@@ -218,6 +228,8 @@ void read_across_a_restore(void);
 void arm_under_the_cleaner(void);
 
 /* verify.c */
+/* Would a user see it? */
+bool find_snapshot(struct world *world, u64 id, struct thr_snapshot *snapshot);
 void verify_data(const struct content *content, const char *what, u64 id, u64 sector,
 		 unsigned int sectors, const void *data);
 /* The bare master against the volume, or with @crashed against all that it may be. */
@@ -239,6 +251,19 @@ static inline u64 pick(struct world *world, u64 limit)
 static inline bool chance(struct world *world, u64 odds)
 {
 	return one_in(&world->seed, odds);
+}
+
+static inline struct stretch chunk_at(const struct world *world, u64 chunk)
+{
+	unsigned int shift = world->history->chunk_shift;
+
+	return (struct stretch){ chunk << shift, 1U << shift };
+}
+
+static inline bool next_chunk(struct stretch *chunk, const struct content *content)
+{
+	chunk->sector += chunk->sectors;
+	return chunk->sector < content->sectors;
 }
 
 static inline bool has_failed(const struct world *world)
