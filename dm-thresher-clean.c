@@ -139,6 +139,25 @@ static bool disks_answer(struct thr_pool *pool, struct thr_batch *batch, bool co
 	       thr_master_answers(pool, batch->stage);
 }
 
+/* A disk that fails now and then must not cost a chunk. Returns whether it still fails. */
+static bool read_again(struct thr_pool *pool, struct thr_batch *batch)
+{
+	struct thr_item *item, *end = batch->items + batch->count;
+	unsigned int attempts = ATTEMPTS;
+	bool unread;
+
+	do {
+		for (item = batch->items; item < end; item++)
+			item->to = item->error ? thr_chunk_length(pool, item->entry.chunk) : 0;
+		thr_view_fetch(pool, batch);
+		for (unread = false, item = batch->items; item < end; item++) {
+			item->to = thr_chunk_length(pool, item->entry.chunk);
+			unread |= item->error && item->error != -EILSEQ;
+		}
+	} while (unread && --attempts);
+	return unread;
+}
+
 /* Reads the new content. What cannot be had is in the end marked as lost. */
 static int fetch(struct thr_pool *pool, struct thr_batch *batch, bool last_attempt)
 {
@@ -150,6 +169,8 @@ static int fetch(struct thr_pool *pool, struct thr_batch *batch, bool last_attem
 		return 0;
 	for (item = batch->items; item < end; item++)
 		unread |= item->error && item->error != -EILSEQ;
+	if (unread && may_lose)
+		unread = read_again(pool, batch);
 	if (unread ? !may_lose || !is_awaited(pool) || !disks_answer(pool, batch, cold) :
 		     !last_attempt || !disks_answer(pool, batch, false))
 		return -EIO;
