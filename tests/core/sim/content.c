@@ -80,14 +80,11 @@ void content_put(struct content *content)
 void content_begin_write(struct content *content, u64 sector, unsigned int sectors, u32 stamp,
 			 u64 span)
 {
-	unsigned int i;
-
 	content->unflushed = reallocarray(content->unflushed, content->count + 1,
 					  sizeof(struct write));
 	expect(content->unflushed);
 	content->unflushed[content->count++] = (struct write){ sector, sectors, stamp };
-	for (i = 0; i < sectors; i++)
-		content->cells[sector + i].touched = span;
+	content_touch(content, (struct stretch){ sector, sectors }, span);
 }
 
 static struct write *find_write(struct content *content, u32 stamp)
@@ -214,5 +211,34 @@ bool content_was_touched(const struct content *content, struct stretch where, u6
 	for (sector = where.sector; sector < end_of(content, where); sector++)
 		if (content->cells[sector].touched >= since)
 			return true;
+	return false;
+}
+
+void content_touch(struct content *content, struct stretch where, u64 span)
+{
+	u64 sector;
+
+	for (sector = where.sector; sector < end_of(content, where); sector++)
+		content->cells[sector].touched = span;
+}
+
+void content_spoil(struct content *content, struct stretch chunk, u32 last_stamp)
+{
+	u64 sector;
+
+	for (sector = chunk.sector; sector < end_of(content, chunk); sector++)
+		content->cells[sector].spoilt = last_stamp + 2;
+}
+
+bool content_may_be_lost(const struct content *content, struct stretch where, bool crashed)
+{
+	u64 sector;
+
+	for (sector = where.sector; sector < end_of(content, where); sector++) {
+		const struct cell *cell = &content->cells[sector];
+
+		if ((crashed ? cell->durable : cell->stamp) < cell->spoilt)
+			return true;
+	}
 	return false;
 }

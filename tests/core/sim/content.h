@@ -19,6 +19,7 @@ struct cell {
 	u32 stamp;	/* of the last acknowledged write */
 	u32 durable;	/* of the last that a power cut must not undo */
 	u32 touched;	/* the span in which a write last began */
+	u32 spoilt;	/* with an older stamp, its chunk may read as an error */
 };
 
 /* It may reach past the end of a content. */
@@ -71,5 +72,9 @@ bool content_differs(const struct content *one, const struct content *other, str
 bool content_has_data(const struct content *content, struct stretch where);
 /* Did a write begin there, in span @since or later? */
 bool content_was_touched(const struct content *content, struct stretch where, u64 since);
+void content_touch(struct content *content, struct stretch where, u64 span);
+/* From now on a chunk may be lost, until all of it has stamps after @last_stamp. */
+void content_spoil(struct content *content, struct stretch chunk, u32 last_stamp);
+bool content_may_be_lost(const struct content *content, struct stretch where, bool crashed);
 
 #endif

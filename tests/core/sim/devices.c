@@ -61,6 +61,9 @@ bool step_evacuate(struct world *world)
 	if (chance(world, 2) || !work_off(world, THR_JOB_RECLAIM | THR_JOB_EVACUATE))
 		return true;
 	r = thr_evacuate_result(pool, disk);
+	/* What cannot be read cannot be moved. */
+	if (r == -EIO && world->history->rots && world->model.damaged)
+		return true;
 	if (r != -ENOSPC || (!world->history->cramped && others_have_room(pool, disk)))
 		succeeds(world, r);
 	return true;
@@ -142,7 +145,8 @@ static bool reopen(struct world *world, bool power_cut)
 		pause_pool(world);
 	for (i = 0; i < config->nr_disks; i++)
 		__assign_bit(i, &empty, is_evacuated(world, i));
-	if (thr_master_is_complete(world->rig.pool) && chance(world, 10))
+	if (thr_master_is_complete(world->rig.pool) && !world->rig.pool->counters[THR_HOLES] &&
+	    chance(world, 10))
 		abandon(world);
 	power_cut |= has_failed(world);
 	events[EVENT_FAILURE] += has_failed(world);

@@ -6,6 +6,9 @@
 
 #include "world.h"
 
+/* The cleaner reads a chunk more often than this before it gives it up. */
+#define FLAKY_FAULTS 5
+
 struct world *running;
 
 bool tolerate(struct world *world, const char *file, int line, const char *text, int value, int low,
@@ -14,7 +17,9 @@ bool tolerate(struct world *world, const char *file, int line, const char *text,
 	bool excused = world->excused || world->rot == ROT_DONE || has_failed(world) ||
 		       world->rig.pool->absent;
 
-	if (excused && (value == -EIO || value == -EILSEQ || value == -ENOMEM)) {
+	/* Without the pool, its faults are no longer the volume's. */
+	if (excused && !is_bypassed(world) &&
+	    (value == -EIO || value == -EILSEQ || value == -ENOMEM)) {
 		trace(world, "%s: %s", text, strerror(-value));
 		events[EVENT_ERROR]++;
 		return false;
@@ -35,8 +40,8 @@ bool allocation_fails(gfp_t flags)
 {
 	struct world *world = running;
 
-	/* Only the caches ask like this, and they must do without. */
-	if (flags & __GFP_NORETRY)
+	/* Only the caches and the redirects ask like this, and they must do without. */
+	if (flags & __GFP_NORETRY || !(flags & GFP_NOIO))
 		return world->history->starved && chance(world, 3);
 	return world->armed && chance(world, 16) && inject(world, "allocation");
 }
@@ -73,11 +78,14 @@ bool transfer_fails(struct world *world, const struct transfer *transfer)
 	if (world->rot == ROT_DUE && transfer->direction == THR_READ && !transfer->done &&
 	    transfer->disk != world->master && !world->reads_to_rot--)
 		flip_bit(world, transfer);
-	if (!world->armed)
+	if (!world->armed || (world->history->continues && transfer->disk == world->master))
 		return false;
 
 	if (transfer->disk == world->master && world->master_faults > 1) {
 		/* Twice in a step is a master that is away. A bad sector would cost a chunk. */
+	} else if (transfer->disk != world->master && world->pool_faults > FLAKY_FAULTS &&
+		   transfer->direction == THR_READ && !transfer->sector) {
+		/* Likewise, a pool that fails this often does not answer when it is asked. */
 	} else if (world->outage && transfer->disk == world->absent) {
 		world->outage--;
 	} else if (world->history->failing & BIT(transfer->direction) &&
@@ -88,6 +96,7 @@ bool transfer_fails(struct world *world, const struct transfer *transfer)
 		return false;
 	}
 	world->master_faults += transfer->disk == world->master;
+	world->pool_faults += transfer->disk != world->master;
 	world->may_fail |= is_fast(world, transfer->disk);
 	trace(world, "%s of sector %llu of %s", names[transfer->direction], transfer->sector,
 	      transfer->disk->backend.name);
@@ -163,7 +172,8 @@ bool step_rot(struct world *world)
 {
 	unsigned int i;
 
-	if (world->depth || !world->history->fault_odds || !stop_serving(world, "rot"))
+	if (world->depth || !world->history->fault_odds || world->history->continues ||
+	    !stop_serving(world, "rot"))
 		return false;
 	if (succeeds(world, thr_work_rest(world->rig.pool)))
 		for (i = 0; i < 4; i++)

@@ -73,12 +73,6 @@ static struct shadow *pick_target(struct world *world, bool writable)
 	return shadow;
 }
 
-static bool is_taking(struct world *world)
-{
-	return world->model.change.kind == CHANGE_TAKE ||
-	       world->model.change.kind == CHANGE_RESTORE;
-}
-
 static bool volume_is_frozen(struct world *world)
 {
 	return is_taking(world) && !has_failed(world);
@@ -114,7 +108,9 @@ static void add_write(struct world *world, struct flight *flight, struct range r
 	u32 stamp = (model->last_stamp += 2) | zero;
 
 	/* If a pool that failed in a snapshot lets a write in, that snapshot must not appear. */
-	if (!range.id && is_taking(world))
+	if (is_bypassed(world))
+		note_bypassed_write(world, range.sector, range.sectors);
+	else if (!range.id && is_taking(world))
 		model_resolve(model, false);
 	*request = (struct drive_request){ range.sector, range.sectors };
 	request->data = must_alloc(range.sectors, BYTES(1));
@@ -149,7 +145,8 @@ static void note_plan(struct world *world, struct flight *flight)
 			       thr_space_fast(pool) * pool->settings[THR_SET_LOW_WATER] / 100);
 			events[EVENT_OVERLAY]++;
 		} else {
-			expect(pool->config.mode != THR_MODE_COW || !thr_master_is_complete(pool));
+			expect(pool->config.mode != THR_MODE_COW || !thr_master_is_complete(pool) ||
+			       pool->counters[THR_HOLES]);
 			world->model.master_may_lag = true;
 			events[EVENT_REDIRECT]++;
 		}
@@ -234,6 +231,18 @@ static struct flight *launch(struct world *world)
 	tap_fail("a write waits for ever");
 }
 
+/* Only what has to be merged with a lost chunk may fail for that. */
+static bool merges_with_loss(struct world *world, const struct content *content,
+			     const struct drive_request *request)
+{
+	u64 end = request->sector + request->sectors, size = thr_chunk_sectors(world->rig.pool);
+
+	return (request->sector % size &&
+		content_may_be_lost(content, chunks_of(world, request->sector, 1), false)) ||
+	       (end % size && end < world->model.volume->sectors &&
+		content_may_be_lost(content, chunks_of(world, end, 1), false));
+}
+
 static void release(struct world *world, struct flight *flight)
 {
 	struct content *content = model_writable(&world->model, id_of(flight->shadow));
@@ -243,9 +252,13 @@ static void release(struct world *world, struct flight *flight)
 
 	if (flight->direct)
 		thr_batch_reset(&flight->batch, VOLUME_VIEW);
-	for (i = 0; i < flight->count; i++)
-		written[i] = succeeds(world, drive_release(pool, &flight->batch, flight->error,
-							   &flight->requests[i]));
+	for (i = 0; i < flight->count; i++) {
+		const struct drive_request *request = &flight->requests[i];
+		int r = drive_release(pool, &flight->batch, flight->error, request);
+
+		written[i] = !(r == -EIO && merges_with_loss(world, content, request)) &&
+			     succeeds(world, r);
+	}
 	durable = flight->fua && !flight->error &&
 		  (flight->shadow || succeeds(world, thr_disk_flush(pool->config.master)));
 
@@ -384,7 +397,8 @@ bool step_discard(struct world *world)
 	struct flight *flight = idle_flight(world);
 	int r;
 
-	if (!flight || is_busy(world, range) || volume_is_frozen(world))
+	if (!flight || is_busy(world, range) || volume_is_frozen(world) ||
+	    content_may_be_lost(world->model.volume, chunk_at(world, chunk), true))
 		return false;
 	mutex_lock(&pool->lock);
 	r = thr_write_may_discard(pool, chunk);
@@ -423,7 +437,10 @@ bool step_read(struct world *world)
 	else
 		r = thr_view_read(pool, batch, view_of(shadow), range.sector, range.sectors, &data);
 	content = writable ? model_writable(model, range.id) : model_find(model, range.id)->frozen;
-	if (succeeds(world, r))
+	if (r == -EIO &&
+	    content_may_be_lost(content, chunks_of(world, range.sector, range.sectors), false))
+		events[EVENT_UNREADABLE]++;
+	else if (succeeds(world, r))
 		verify_data(content, "read of", range.id, range.sector, range.sectors, data);
 	if (shadow)
 		shadow->users--;

@@ -12,7 +12,8 @@ static const char usage[] =
 	"Usage: sim [--seed FIRST] [--states COUNT] [--verbose] [PROFILE...]\n"
 	"\n"
 	"Crash the core COUNT times in all, or without --states run one history.\n"
-	"The profiles are small, wide, full, large, relapses, races and faults.\n"
+	"The profiles are small, wide, full, large, relapses, races, faults,\n"
+	"holes and outages.\n"
 	"Without a PROFILE, a few crashes that are set up by hand run too.\n";
 
 static u64 first_seed = 1, states, seed_in_use;
@@ -64,6 +65,16 @@ static void report(unsigned int histories, unsigned long wanted)
 		[EVENT_FAILURE] = "failed pools",
 		[EVENT_ROT] = "flipped bits",
 		[EVENT_FLAGGED] = "snapshots flagged",
+		[EVENT_ROTTEN_REDIRECT] = "rotten redirects",
+		[EVENT_ROTTEN_CAPTURE] = "rotten captures",
+		[EVENT_HOLE] = "comparisons with holes",
+		[EVENT_UNREADABLE] = "reads of spoilt chunks",
+		[EVENT_RETURN] = "pools taken back",
+		[EVENT_SETBACK] = "attempts failed",
+		[EVENT_BYPASS] = "pools bypassed",
+		[EVENT_BYPASSED_WRITE] = "writes without a pool",
+		[EVENT_DROPPED] = "returns with writes dropped",
+		[EVENT_REFUSED_TAKE] = "with a snapshot in doubt",
 	};
 	unsigned int i;
 
@@ -208,12 +219,37 @@ static void shape_faults(struct history *history, u64 *seed)
 	history->failing = one_in(seed, 2) ? BIT(THR_READ) : 1 + random_below(seed, 7);
 }
 
+/* Without diffs, since all that are coded against a chunk would go with it. */
+static void shape_holes(struct history *history, u64 *seed)
+{
+	shape_small(history, seed);
+	history->laziness = 0;
+	history->rots = true;
+	history->steps = 200;
+	history->crash_odds = one_in(seed, 16) ? 1 : 60;
+}
+
+static void shape_outages(struct history *history, u64 *seed)
+{
+	if (one_in(seed, 24))
+		shape_wide(history, seed);
+	else
+		shape_small(history, seed);
+	history->steps *= 2;
+	history->crash_odds = one_in(seed, 16) ? 1 : 60;
+	history->fault_odds = 30 << random_below(seed, 3);
+	history->failing = 1 + random_below(seed, 7);
+	history->continues = true;
+}
+
 /* The events that a profile must come across. */
 #define BASIC	(BIT(EVENT_CRASH) | BIT(EVENT_RECOVERY_CRASH))
 #define ROOMY	(BIT(EVENT_FULL) - 1)
 #define SOUND	(BIT(EVENT_FAULT) - 1)
-#define FAULTY	((BIT(EVENTS) - 1) & ~BIT(EVENT_INTRUSION) & ~BIT(EVENT_HIDDEN_BASE) & \
+#define FAULTY	(GENMASK(EVENT_FLAGGED, 0) & ~BIT(EVENT_INTRUSION) & ~BIT(EVENT_HIDDEN_BASE) & \
 		 ~BIT(EVENT_NOTICED) & ~BIT(EVENT_LOST))
+#define HOLEY	(BASIC | GENMASK(EVENT_UNREADABLE, EVENT_FLAGGED) | BIT(EVENT_NOTICED))
+#define OUTLIVED (BASIC | GENMASK(EVENT_REFUSED_TAKE, EVENT_HOLE))
 
 static void small(void)
 {
@@ -245,6 +281,16 @@ static void faults(void)
 	run_profile("faults", shape_faults, 15, FAULTY);
 }
 
+static void holes(void)
+{
+	run_profile("holes", shape_holes, 6, HOLEY);
+}
+
+static void outages(void)
+{
+	run_profile("outages", shape_outages, 10, OUTLIVED);
+}
+
 static void large(void)
 {
 	run_profile("large", shape_large, 1, BASIC);
@@ -255,12 +301,16 @@ int main(int argc, char **argv)
 	static const struct tap_case cases[] = {
 		{ "small", small }, { "wide", wide }, { "full", full }, { "large", large },
 		{ "relapses", relapses }, { "races", races }, { "faults", faults },
+		{ "holes", holes }, { "outages", outages },
 		{ "quiet-disk", repack_to_a_quiet_disk },
 		{ "two-superblocks", two_superblocks_in_the_cache },
 		{ "one-superblock", one_superblock_left },
 		{ "redirect-in-doubt", redirect_in_doubt },
 		{ "across-restore", read_across_a_restore },
 		{ "under-cleaner", arm_under_the_cleaner },
+		{ "long-record", mend_a_long_record },
+		{ "first-redirect", first_redirect_in_doubt },
+		{ "no-room", no_room_for_the_trail },
 	};
 	static const struct option options[] = {
 		{ "seed", required_argument, NULL, 's' },

@@ -20,6 +20,8 @@ void model_copy(struct model *copy, const struct model *model)
 	struct model_snapshot *snapshot;
 
 	*copy = *model;
+	if (copy->bypassed)
+		content_share(copy->bypassed);
 	copy->volume = content_copy(model->volume, model->volume->sectors);
 	for (snapshot = copy->snapshots; snapshot < copy->snapshots + copy->count; snapshot++) {
 		content_share(snapshot->frozen);
@@ -48,6 +50,7 @@ void model_drop_snapshots(struct model *model)
 void model_destroy(struct model *model)
 {
 	model_drop_snapshots(model);
+	model_end_bypass(model);
 	content_put(model->volume);
 }
 
@@ -85,20 +88,52 @@ struct content *model_writable(struct model *model, u64 id)
 	return snapshot->overlay;
 }
 
+void model_spoil_snapshots(struct model *model, const struct content *version,
+			   struct stretch chunk)
+{
+	struct model_snapshot *snapshot;
+
+	model->damaged = true;
+	for (snapshot = model->snapshots; snapshot < model->snapshots + model->count; snapshot++) {
+		struct content *frozen = snapshot->frozen;
+
+		if (content_differs(frozen, version, chunk))
+			continue;
+		if (frozen->users > 1) {
+			snapshot->frozen = content_copy(frozen, frozen->sectors);
+			content_put(frozen);
+		}
+		content_spoil(snapshot->frozen, chunk, model->last_stamp);
+		if (snapshot->overlay)
+			content_spoil(snapshot->overlay, chunk, model->last_stamp);
+	}
+}
+
+void model_end_bypass(struct model *model)
+{
+	content_put(model->bypassed);
+	model->bypassed = NULL;
+}
+
 static void take(struct model *model, unsigned int rank, const char *name)
 {
 	struct model_snapshot *snapshot = &model->snapshots[model->count++];
+	/* One that failed may turn up after a crash, as the volume was then. */
+	struct content *content = model->bypassed ? content_copy(model->bypassed,
+								 model->bypassed->sectors) :
+						    content_share(model->volume);
 
 	expect(model->count <= MODEL_SNAPSHOTS);
-	content_begin_flush(model->volume);
-	content_end_flush(model->volume);
-	expect_equal(model->volume->count, 0);
+	content_begin_flush(content);
+	content_end_flush(content);
+	expect_equal(content->count, 0);
 	*snapshot = (struct model_snapshot){
 		.id = ++model->span,
 		.rank = rank,
-		.frozen = content_copy(model->volume, model->volume->sectors),
+		.frozen = content_copy(content, content->sectors),
 	};
 	strscpy(snapshot->name, name, sizeof(snapshot->name));
+	content_put(content);
 }
 
 static void restore(struct model *model, const struct model_snapshot *source)
@@ -112,6 +147,8 @@ static void restore(struct model *model, const struct model_snapshot *source)
 		/* The snapshot says nothing of where the volume has grown since. */
 		cell->stamp = sector < frozen->sectors ? frozen->cells[sector].stamp : STAMP_ANY;
 		cell->durable = cell->stamp;
+		cell->spoilt = sector < frozen->sectors ? frozen->cells[sector].spoilt :
+							  model->damaged;
 		if (cell->touched >= source->id)
 			cell->touched = model->span;
 	}

@@ -47,6 +47,9 @@ struct model {
 	u32 last_stamp;
 	struct change change;	/* in progress */
 	bool master_may_lag;	/* redirects or a restore may be pending */
+	bool damaged;		/* some chunk has been spoilt */
+	bool kept;		/* a master that had changed */
+	struct content *bypassed;	/* the volume when it went on without the pool, or NULL */
 };
 
 /* The stamp that a sector of the master starts with. */
@@ -61,6 +64,10 @@ void model_grow(struct model *model, u64 sectors);
 struct model_snapshot *model_find(struct model *model, u64 id);
 /* The content that writes to a snapshot's overlay change, or with id 0 the volume's. */
 struct content *model_writable(struct model *model, u64 id);
+/* Spoils a chunk in each snapshot that has it as @version does. */
+void model_spoil_snapshots(struct model *model, const struct content *version,
+			   struct stretch chunk);
+void model_end_bypass(struct model *model);
 /* Ends the change in progress. */
 void model_resolve(struct model *model, bool happened);
 

@@ -159,9 +159,8 @@ bool step_reset(struct world *world)
 	return true;
 }
 
-bool step_restore(struct world *world)
+bool restore_snapshot(struct world *world, const struct model_snapshot *snapshot)
 {
-	struct model_snapshot *snapshot = pick_snapshot(world);
 	struct thr_pool *pool = world->rig.pool;
 	bool crowded = pool->row.nr_restores == THR_MAX_RESTORES;
 	struct spec spec;
@@ -173,8 +172,11 @@ bool step_restore(struct world *world)
 	for (i = 0; i < world->nesting; i++)
 		if (world->reads[i].sectors && !world->reads[i].id)
 			return false;
-	if (!snapshot || world->model.count > world->history->snapshots ||
-	    !land_flights(world, false))
+	if (world->model.count > world->history->snapshots || !land_flights(world, false))
+		return false;
+	/* It leaves shared chunks as they are, so the module reads those first. */
+	if (world->model.kept && (thr_snapshot_verify(pool, spec_of(snapshot->id).text) ||
+				  has_failed(world)))
 		return false;
 
 	spec = begin(world, CHANGE_RESTORE, snapshot, 0);
@@ -186,7 +188,14 @@ bool step_restore(struct world *world)
 	end(world, r, crowded ? -EBUSY : r == -ENOSPC ? r : 0);
 	expect(r || undo == world->model.span);
 	events[EVENT_RESTORE] += !r;
-	return true;
+	return !r;
+}
+
+bool step_restore(struct world *world)
+{
+	struct model_snapshot *snapshot = pick_snapshot(world);
+
+	return snapshot && (restore_snapshot(world, snapshot) || has_failed(world));
 }
 
 void close_shadow(struct world *world, struct shadow *shadow)
@@ -272,7 +281,7 @@ bool step_usage(struct world *world)
 		texts[count] = specs[count].text;
 		count++;
 	}
-	if (!count || world->nesting || pool->work.broken || pool->absent)
+	if (!count || world->nesting || has_setback(world) || pool->absent)
 		return false;
 
 	trace(world, "usage");

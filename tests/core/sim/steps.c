@@ -142,6 +142,8 @@ void choose_settings(struct world *world)
 
 	for (which = 0; which < 6; which++)
 		change_setting(world, which);
+	if (world->history->continues)
+		set_word(world, "on_failure", "continue");
 }
 
 static bool step_set(struct world *world)
@@ -191,20 +193,21 @@ static bool step_compare(struct world *world)
 
 #define ESSENTIAL	0x1	/* every history has it */
 #define DESPERATE	0x2	/* also tried on a failed pool */
+#define BARE		0x4	/* and on one that is bypassed */
 
 static const struct {
 	bool (*run)(struct world *world);
 	unsigned int weight;
 	unsigned int flags;
 } kinds[] = {
-	{ step_write, 40, ESSENTIAL | DESPERATE },
-	{ step_advance, 40, ESSENTIAL | DESPERATE },
+	{ step_write, 40, ESSENTIAL | DESPERATE | BARE },
+	{ step_advance, 40, ESSENTIAL | DESPERATE | BARE },
 	{ step_take, 12, ESSENTIAL },
-	{ step_read, 24, ESSENTIAL | DESPERATE },
+	{ step_read, 24, ESSENTIAL | DESPERATE | BARE },
 	{ step_shadow, 8, ESSENTIAL },
-	{ step_launch, 16, DESPERATE },
-	{ step_flush, 8, DESPERATE },
-	{ step_discard, 2, DESPERATE },
+	{ step_launch, 16, DESPERATE | BARE },
+	{ step_flush, 8, DESPERATE | BARE },
+	{ step_discard, 2, DESPERATE | BARE },
 	{ step_delete, 4 },
 	{ step_rank, 2 },
 	{ step_hold, 2 },
@@ -229,6 +232,8 @@ static const struct {
 	{ step_watch, 1 },
 	{ step_tamper, 2 },
 	{ step_squeeze, 2 },
+	{ step_spoil, 5, ESSENTIAL },
+	{ step_audit, 3 },
 };
 
 static_assert(ARRAY_SIZE(kinds) <= MAX_STEP_KINDS);
@@ -274,6 +279,10 @@ static bool try_step(struct world *world)
 
 	if (!has_failed(world))
 		return kinds[kind].run(world);
+	if (is_bypassed(world))
+		return kinds[kind].flags & BARE && kinds[kind].run(world);
+	if (world->history->continues && chance(world, 3))
+		return step_outage(world);
 	if (chance(world, 10))
 		return step_power_cut(world);
 	return kinds[kind].flags & DESPERATE && kinds[kind].run(world);
@@ -283,9 +292,9 @@ void take_step(struct world *world)
 {
 	unsigned int tries = 8;
 
-	/* A job that met a fault reports it only when the others are done. */
-	world->excused = world->rig.pool->work.broken;
+	world->excused = has_setback(world);
 	world->master_faults = 0;
+	world->pool_faults = 0;
 	++*shim.clock;
 	while (tries && !try_step(world))
 		tries--;
@@ -298,7 +307,8 @@ void wind_up(struct world *world)
 {
 	trace(world, "wind up");
 	delete_snapshots(world);
-	if (world->rig.pool->work.broken)
+	heal_volume(world);
+	if (has_setback(world))
 		expect_equal(drive_settle(world->rig.pool), -EIO);
 	expect_ok(drive_settle(world->rig.pool));
 	verify_master(world, false);

@@ -64,7 +64,8 @@ static bool verify_chunks(struct tampering *tampering, const struct model_snapsh
 				    sector, sectors, data);
 			continue;
 		}
-		if (tampering->sealed && !was_tampered(tampering, thr_chunk_of(pool, sector)))
+		if (tampering->sealed && !was_tampered(tampering, thr_chunk_of(pool, sector)) &&
+		    !content_may_be_lost(snapshot->frozen, chunks_of(world, sector, 1), false))
 			tap_fail("snapshot %llu has lost sector %llu, which did not change",
 				 snapshot->id, sector);
 		events[EVENT_LOST]++;

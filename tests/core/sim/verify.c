@@ -36,6 +36,7 @@ static void adopt_data(struct content *content, const char *what, u64 id, u64 se
 			mismatch(content, what, id, sector, stamp);
 		content->cells[sector].stamp = stamp;
 		content->cells[sector].durable = stamp;
+		content->cells[sector].spoilt = 0;
 	}
 }
 
@@ -47,11 +48,21 @@ void verify_master(struct world *world, bool crashed)
 	for (sector = 0; sector < volume->sectors; sector++) {
 		u32 stamp;
 
+		if (world->model.damaged &&
+		    content_may_be_lost(volume, chunks_of(world, sector, 1), crashed))
+			continue;
 		ramdisk_peek(world->master, sector, 1, data);
 		stamp = stamp_of(data, sector);
 		if (!(crashed ? content_may_be : content_is)(volume, sector, stamp))
 			mismatch(volume, "bare master", 0, sector, stamp);
 	}
+}
+
+/* The writes that would have healed it did not survive. */
+static void adopt_loss(struct content *content, u64 sector, unsigned int sectors)
+{
+	for (; sectors; sectors--, sector++)
+		content->cells[sector].stamp = content->cells[sector].durable;
 }
 
 static bool verify_view(struct world *world, struct thr_view view, struct content *content,
@@ -66,17 +77,28 @@ static bool verify_view(struct world *world, struct thr_view view, struct conten
 		what = "volume";
 		id = 0;
 	}
+	if (world->model.damaged &&
+	    content_may_be_lost(content, (struct stretch){ 0, content->sectors }, adopt))
+		step = thr_chunk_sectors(world->rig.pool);
 	for (sector = 0; sector < content->sectors; sector += step) {
 		unsigned int sectors = min_t(u64, step, content->sectors - sector);
 		void *data;
+		int r = thr_view_read(world->rig.pool, &world->rig.batch, view, sector, sectors,
+				      &data);
 
-		if (!succeeds(world, thr_view_read(world->rig.pool, &world->rig.batch, view, sector,
-						   sectors, &data)))
-			whole = false;
-		else if (adopt)
+		whole &= !r;
+		if (r == -EIO &&
+		    content_may_be_lost(content, (struct stretch){ sector, sectors }, adopt)) {
+			adopt_loss(content, sector, adopt ? sectors : 0);
+			events[EVENT_UNREADABLE]++;
+		} else if (r) {
+			trace(world, "%s %llu: cannot read sector %llu", what, id, sector);
+			succeeds(world, r);
+		} else if (adopt) {
 			adopt_data(content, what, id, sector, sectors, data);
-		else
+		} else {
 			verify_data(content, what, id, sector, sectors, data);
+		}
 	}
 	if (adopt)
 		content->count = 0;
@@ -151,7 +173,8 @@ bool verify_snapshot(struct world *world, struct model_snapshot *wanted, bool cr
 	expect_equal(hold_of(&snapshot), wanted->hold);
 	expect_equal(snapshot.sectors, wanted->frozen->sectors);
 	expect_ok(strcmp(snapshot.name, wanted->name));
-	expect(world->history->fault_odds || !thr_snapshot_is_damaged(pool, &snapshot));
+	expect(world->history->fault_odds || !thr_snapshot_is_damaged(pool, &snapshot) ||
+	       content_may_be_lost(wanted->frozen, (struct stretch){ 0, snapshot.sectors }, false));
 
 	whole = verify_view(world, view, wanted->frozen, false);
 	view.overlay = snapshot.overlay;
@@ -233,8 +256,10 @@ static void verify_snapshots(struct world *world, bool crashed)
 void verify_structure(struct world *world)
 {
 	struct thr_check check = { .thorough = one_in(&world->crash_seed, 8) };
+	int r = thr_check(world->rig.pool, &check);
 
-	expect_ok(thr_check(world->rig.pool, &check));
+	expect_equal(check.faults, 0);
+	expect(!r || (r == -EILSEQ && world->model.damaged));
 }
 
 void verify_world(struct world *world, bool crashed)
@@ -252,6 +277,9 @@ void verify_world(struct world *world, bool crashed)
 		follow_eviction(world);
 	if (crashed)
 		model_resolve(model, change_happened(world));
+	if (model->bypassed)
+		follow_lost_trail(world);
+	events[EVENT_HOLE] += !!pool->counters[THR_HOLES];
 	expect_equal(pool->counters[THR_LAST_SNAPSHOT], model->span);
 	expect_equal(pool->counters[THR_SNAPSHOTS], model->count);
 	expect(model->master_may_lag || thr_master_is_complete(pool));
@@ -260,7 +288,7 @@ void verify_world(struct world *world, bool crashed)
 	if (model->count)
 		verify_changes(world, &world->crash_seed);
 	/* A scrub counts what it could not read. */
-	if (!world->history->fault_odds)
+	if (!world->history->fault_odds && !model->damaged)
 		expect_equal(pool->counters[THR_DAMAGED], 0);
 	world->serving = serving;
 }

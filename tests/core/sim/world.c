@@ -39,11 +39,11 @@ static void maybe_crash(struct world *world)
 
 static void intrude(struct world *world)
 {
+	u64 odds = is_bypassed(world) ? 16 : world->history->intrusion_odds;
 	unsigned int steps;
 
 	if (!world->serving || world->rig.pool->lock.held || world->nesting == MAX_NESTING ||
-	    !world->history->intrusion_odds ||
-	    !chance(world, (u64)world->history->intrusion_odds << (3 * world->nesting)))
+	    !odds || !chance(world, odds << (3 * world->nesting)))
 		return;
 
 	events[EVENT_INTRUSION]++;
@@ -143,6 +143,7 @@ static void open_pool(struct world *world, bool whole)
 
 		world->excused = false;
 		world->may_fail = false;
+		world->wants_room = false;
 		r = rig_open(&world->rig);
 		if (!r && !(whole && world->rig.pool->absent))
 			break;

@@ -37,6 +37,8 @@ struct history {
 	unsigned int intrusion_odds;	/* against other steps inside a transfer; 0 for none */
 	unsigned int fault_odds;	/* against a transfer failing; 0 for no faults */
 	unsigned int failing;		/* a mask of the directions that do */
+	bool continues;			/* without a failed pool; its master has no faults */
+	bool rots;			/* slots do, for good */
 	bool cramped;			/* the pool seldom grows, and often may not evict */
 	bool starved;			/* the caches often get no memory */
 	unsigned int weights[MAX_STEP_KINDS];
@@ -91,7 +93,7 @@ struct world {
 	bool armed;			/* faults may happen */
 	bool excused;			/* one has, in this step */
 	bool may_fail;			/* one has hit the fast tier since the opening */
-	unsigned int master_faults;	/* in this step */
+	unsigned int master_faults, pool_faults;	/* in this step */
 	struct ramdisk *absent;		/* it fails the next @outage transfers */
 	unsigned int outage;
 	enum rot rot;
@@ -137,6 +139,16 @@ enum event {
 	EVENT_FAILURE,
 	EVENT_ROT,
 	EVENT_FLAGGED,
+	EVENT_ROTTEN_REDIRECT,
+	EVENT_ROTTEN_CAPTURE,
+	EVENT_HOLE,
+	EVENT_UNREADABLE,
+	EVENT_RETURN,
+	EVENT_SETBACK,
+	EVENT_BYPASS,
+	EVENT_BYPASSED_WRITE,
+	EVENT_DROPPED,
+	EVENT_REFUSED_TAKE,
 	EVENTS
 };
 
@@ -191,6 +203,8 @@ bool step_restore(struct world *world);
 bool step_shadow(struct world *world);
 bool step_usage(struct world *world);
 void take_snapshot(struct world *world);
+/* Returns whether the restore has begun. */
+bool restore_snapshot(struct world *world, const struct model_snapshot *snapshot);
 void close_shadow(struct world *world, struct shadow *shadow);
 void close_shadows(struct world *world);
 void delete_snapshot(struct world *world, struct model_snapshot *snapshot);
@@ -202,6 +216,18 @@ bool step_squeeze(struct world *world);
 bool make_room(struct world *world, struct shadow *waiter);
 bool may_be_revoked(struct world *world, const struct shadow *shadow);
 void follow_eviction(struct world *world);
+
+/* outage.c */
+bool step_outage(struct world *world);
+void note_bypassed_write(struct world *world, u64 sector, unsigned int sectors);
+/* For a crash while the pool was bypassed. */
+void follow_lost_trail(struct world *world);
+
+/* holes.c */
+bool step_spoil(struct world *world);
+bool step_audit(struct world *world);
+/* Overwrites each chunk that may be lost. */
+void heal_volume(struct world *world);
 
 /* tamper.c */
 bool step_tamper(struct world *world);
@@ -226,6 +252,11 @@ void one_superblock_left(void);
 void redirect_in_doubt(void);
 void read_across_a_restore(void);
 void arm_under_the_cleaner(void);
+
+/* returns.c */
+void mend_a_long_record(void);
+void first_redirect_in_doubt(void);
+void no_room_for_the_trail(void);
 
 /* verify.c */
 /* Would a user see it? */
@@ -269,6 +300,34 @@ static inline bool next_chunk(struct stretch *chunk, const struct content *conte
 static inline bool has_failed(const struct world *world)
 {
 	return world->rig.pool && thr_pool_failed(world->rig.pool);
+}
+
+/* The chunks that these sectors are in. */
+static inline struct stretch chunks_of(const struct world *world, u64 sector, unsigned int sectors)
+{
+	u64 size = 1U << world->history->chunk_shift, first = round_down(sector, size);
+
+	return (struct stretch){ first, round_up(sector + sectors, size) - first };
+}
+
+static inline bool is_bypassed(const struct world *world)
+{
+	return world->rig.pool && world->rig.pool->trail;
+}
+
+static inline bool is_taking(const struct world *world)
+{
+	return world->model.change.kind == CHANGE_TAKE ||
+	       world->model.change.kind == CHANGE_RESTORE;
+}
+
+/* A job that met a fault reports it only when the others are done. */
+static inline bool has_setback(const struct world *world)
+{
+	const struct thr_work *work = &world->rig.pool->work;
+
+	return work->broken || work->broken_parts || work->swept ||
+	       (work->sweep.from && work->sweep.error);
 }
 
 /* Would another thread get through what takes commit_lock, or work_lock too? */
