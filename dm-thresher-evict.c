@@ -188,7 +188,8 @@ static int claim_prize(struct thr_pool *pool, struct thr_eviction *eviction)
 		r = thr_entry_serves(pool, prize, snapshot.id);
 		if (r <= 0)
 			break;
-		if (!is_doomed(pool, eviction, &snapshot))
+		if (!is_doomed(pool, eviction, &snapshot) ||
+		    (eviction->overlay && eviction->overlay != snapshot.overlay))
 			return 1;
 		first = snapshot.id;
 		cond_resched();
@@ -297,10 +298,12 @@ static int count_overlay(struct thr_pool *pool, struct thr_eviction *eviction)
 		eviction->stage = THR_EVICT_SWEEP;
 	eviction->bytes += count * thr_chunk_size(pool);
 	/* An entry that would serve it alone. */
-	if (count && !has_data(&eviction->prize))
+	if (count && !has_data(&eviction->prize)) {
+		eviction->overlay = snapshot.overlay;
 		eviction->prize = (struct thr_entry){
 			.span = id, .floor = id - 1, .keeper = id, .csum = U64_MAX,
 		};
+	}
 	return 1;
 }
 

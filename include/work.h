@@ -43,6 +43,7 @@ struct thr_eviction {
 	u64 chunk;		/* in the overlay */
 	u64 bytes;		/* that deleting all the doomed would free, so far */
 	struct thr_entry prize;	/* the first that was found to die; no span if none */
+	u64 overlay;		/* that the prize stands for, or 0 */
 	bool is_enough;		/* as an earlier search for the same space has shown */
 	u64 deletions;		/* thr_work's, when nothing else was left to do */
 	u64 in_vain;		/* a digest of the state in which the last search failed */
