@@ -16,12 +16,13 @@ sim-sources := $(call sources,tests/core/sim) $(check-sources)
 
 .PHONY: all check soak mutants
 all: $(addprefix $(out)/,checked/shim checked/index checked/sim \
-	fast/brim fast/limits fast/scale fast/seals fast/sim)
+	fast/brim fast/limits fast/pace fast/room fast/scale fast/seals fast/sim)
 
 # The sanitizers see a part, and the optimised build does the bulk.
 check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
 		'$(out)/fast/brim' '$(out)/fast/limits' '$(out)/fast/seals' \
+		'$(out)/fast/pace' '$(out)/fast/room' \
 		'$(out)/checked/sim --seed 500001 --states 4000' \
 		'$(out)/fast/sim --states 100000' './mutate $(top) $(out) none'
 
@@ -37,9 +38,13 @@ $(eval $(call program,checked,index,tests/core/index.c))
 $(eval $(call program,checked,sim,$(sim-sources)))
 $(eval $(call program,fast,brim,tests/core/brim.c $(check-sources)))
 $(eval $(call program,fast,limits,tests/core/limits.c))
+$(eval $(call program,fast,pace,tests/core/pace.c))
 $(eval $(call program,fast,scale,tests/core/scale.c))
 $(eval $(call program,fast,seals,tests/core/seals.c))
 $(eval $(call program,fast,sim,$(sim-sources)))
+
+$(out)/fast/room: $(call objects,fast,tests/core/room.c $(common))
+	$(CC) $(flags-fast) -Wl,--wrap=thr_index_find,--wrap=thr_segment_list -o $@ $^ $(shim-libs)
 
 # The simulator with a changed copy of one source file in place of the original.
 $(out)/mutants/%/sim: $(out)/fast/sim
