@@ -288,13 +288,23 @@ static bool has_data(const struct thr_entry *entry)
 	return entry->csum > THR_CSUM_LOST;
 }
 
+/* The error may pass, so a search that met one does not prove that the next will fail. */
+static int note_error(struct thr_eviction *eviction, int r)
+{
+	if (r < 0)
+		eviction->in_vain = 0;
+	return r;
+}
+
 static int count_overlay(struct thr_pool *pool, struct thr_eviction *eviction)
 {
 	struct thr_snapshot snapshot;
 	u64 id = eviction->candidate, count = 0;
+	int r = thr_snapshot_get(pool, id, &snapshot);
 
-	if (thr_snapshot_get(pool, id, &snapshot) || !snapshot.overlay ||
-	    thr_overlay_count(pool, snapshot.overlay, &eviction->chunk, &count) <= 0)
+	if (!r && snapshot.overlay)
+		r = thr_overlay_count(pool, snapshot.overlay, &eviction->chunk, &count);
+	if (note_error(eviction, r) <= 0)
 		eviction->stage = THR_EVICT_SWEEP;
 	eviction->bytes += count * thr_chunk_size(pool);
 	/* An entry that would serve it alone. */
@@ -318,7 +328,7 @@ static void find_prize(struct thr_pool *pool, struct thr_eviction *eviction,
 		unsigned int end = (index + 1) * THR_PART_ROWS;
 
 		if (find_next_bit(dead->bits, end, index * THR_PART_ROWS) >= end ||
-		    thr_segment_list(pool, segment, index, part))
+		    note_error(eviction, thr_segment_list(pool, segment, index, part)))
 			continue;
 		for (i = 0; i < part->count; i++) {
 			const struct thr_entry *entry = &part->entries[i];
@@ -348,8 +358,10 @@ static int count_dying(struct thr_pool *pool, struct thr_eviction *eviction)
 	struct thr_segment segment;
 	struct thr_tally tally = {};
 	struct thr_mask dead;
+	int r = thr_sweep_next(pool, &eviction->sweep, eviction->candidate, &segment, &dead);
 
-	if (thr_sweep_next(pool, &eviction->sweep, eviction->candidate, &segment, &dead)) {
+	note_error(eviction, eviction->sweep.error);
+	if (r) {
 		/* It reads entries from the spans of later ones too. */
 		if (!thr_snapshot_next(pool, eviction->member + 1, &next) &&
 		    is_doomed(pool, eviction, &next))
@@ -357,7 +369,8 @@ static int count_dying(struct thr_pool *pool, struct thr_eviction *eviction)
 		eviction->stage = THR_EVICT_CANDIDATE;
 		return 1;
 	}
-	if (!makes_room(pool, &segment) || thr_segment_tally(pool, &segment, &dead, &tally))
+	if (!makes_room(pool, &segment) ||
+	    note_error(eviction, thr_segment_tally(pool, &segment, &dead, &tally)))
 		return 1;
 	eviction->bytes += tally.bytes + thr_mask_weight(&dead) * ENTRY_BYTES;
 	if (!has_data(&eviction->prize) && eviction->base != eviction->member)
@@ -412,7 +425,7 @@ int thr_evict_step(struct thr_pool *pool, struct thr_eviction *eviction, u64 sec
 
 	if (r > 0)
 		return r;
-	r = search(pool, eviction, shortfall);
+	r = note_error(eviction, search(pool, eviction, shortfall));
 	if (r <= 0) {
 		eviction->stage = THR_EVICT_IDLE;
 		return r ?: evict_newest(pool);
