@@ -201,12 +201,17 @@ static int claim_prize(struct thr_pool *pool, struct thr_eviction *eviction)
 static int evict_newest(struct thr_pool *pool)
 {
 	u64 chunk = pool->room.first, end = chunk + pool->room.chunks, first = THR_MAX_ID + 1;
+	u64 hole = chunk;
 	struct thr_snapshot snapshot;
 	bool any = false;
 	int r;
 
 	if (!pool->space.wanted || !thr_master_is_complete(pool))
 		return 0;
+	/* One to a hole is redirected, whatever it owes. */
+	r = thr_hole_next(pool, &hole);
+	if (r ? r != -ENOENT : hole < end)
+		return r;
 	for (; !(r = get_newest(pool, first - 1, &snapshot)); first = snapshot.id) {
 		struct thr_entry entry;
 
