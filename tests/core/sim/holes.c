@@ -94,10 +94,12 @@ bool step_audit(struct world *world)
 	    !stop_serving(world, "audit"))
 		return false;
 	world->armed = false;
+	/* Twice, as one that was under way may have passed a loss. */
 	work_off(world, THR_JOB_SCRUB);
-	expect_ok(thr_scrub_begin(pool));
-	work_off(world, THR_JOB_SCRUB);
-	for (i = 0; i < model->count; i++) {
+	if (succeeds(world, thr_scrub_begin(pool)))
+		work_off(world, THR_JOB_SCRUB);
+	/* A write-back that failed earlier fails the next checkpoint. */
+	for (i = 0; !has_failed(world) && i < model->count; i++) {
 		bool flagged = is_flagged(pool, model->snapshots[i].id);
 
 		if (flagged == verify_snapshot(world, &model->snapshots[i], false))
