@@ -115,7 +115,7 @@ static bool may_redirect(struct thr_pool *pool, unsigned int chunks)
 	if (pool->cmt.behind)
 		waits = !thr_backlog_has_room(pool, chunks);
 	else	/* A rewrite makes the log longer only by what it leaves dead. */
-		waits = pool->row.draining ||
+		waits = (pool->row.draining && !thr_master_is_complete(pool)) ||
 			(pool->row.dead && !thr_backlog_has_room(pool, chunks));
 	return thr_redirects_provide(pool, chunks) && (!waits || thr_backlog_borrow(pool, chunks));
 }
