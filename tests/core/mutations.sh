@@ -25,6 +25,9 @@ mutation cold-flush small repack 'thr_disk_flush(disk)' 0
 mutation lost-write-back faults block 'thr_buffer_lost(disk)' 0
 mutation witness-flush small witness 'thr_disk_flush(pool->config.master)' 0
 mutation watch-flush races witness 'thr_master_flush(pool)' 0
+mutation mend-flush long-record journal 'thr_disk_flush(disk)' 0
+mutation hand-over-flush outages bypass 'thr_buffer_commit(device->disk)' '(void)0'
+mutation return-master-flush outages bypass 'r = r ?: thr_master_flush(fresh)' ''
 
 # What is durable before what
 mutation capture-before-write small cow 'sync |= item->action == THR_CAPTURE' ''
@@ -43,6 +46,33 @@ mutation witness-before-write small witness 'thr_journal_perform(pool, &write.op
 	'thr_witness_apply(pool, &write.op)'
 mutation armed-before-write small witness 'changed ? thr_pool_checkpoint(pool) : 0' 0
 mutation seals-before-release races reseal '!r && id < base' 0
+mutation eviction-before-write races evict 'thr_journal_sync(pool) ?: thr_cmt_update' thr_cmt_update
+
+# Holes
+mutation hole-before-progress holes clean \
+	'thr_holes_record(pool, batch) ?: thr_journal_perform(pool, &op)' \
+	'thr_journal_perform(pool, &op) ?: thr_holes_record(pool, batch)'
+mutation hole-in-journal holes hole 'thr_journal_add(pool, &op)' ''
+mutation hole-is-captured-lost holes clean 'r > 0 ? thr_is_hole(pool, item->entry.chunk) : r' 0
+mutation hole-is-redirected holes cow '? 1 : thr_is_hole(pool, chunk)' '? 1 : 0'
+mutation hole-is-not-direct holes cow '!thr_holes_near(pool, first, last)' 1
+mutation losses-before-closing holes keep 'r = thr_write_losses(pool, batch)' 'r = 0'
+
+# Outages
+mutation mend outages bypass 'r = thr_journal_mend(failed, thr_home_disk(fresh))' 'r = 0'
+mutation mend-erases-first long-record journal 'write_blocks(home, start, 1, pool->block)' 0
+mutation mend-first-block-last long-record journal \
+	'write_blocks(home, start + 1, blocks - 1, record_block(journal, 1))' \
+	'write_blocks(home, start, blocks, journal->record)'
+mutation failed-snapshot-erased outages journal 'pool->journal.position = position' ''
+mutation restore-in-doubt outages journal 'pool->journal.may_restore = thr_op_arg(op, 3)' ''
+mutation redirect-known-first first-redirect cow 'redirects && thr_master_is_complete(pool)' 0
+mutation attempt-learnt outages bypass 'failed->generation = fresh->generation' ''
+mutation trail-before-end outages bypass 'record_pass(fresh, trail, false, &batches)' 0
+mutation mark-outlives-record outages bypass '!r && i < batch->count' 'i < batch->count'
+mutation outage-counted-last outages master 'if (missed_outage(pool)) {' \
+	'if (pool->config.bypassed || missed_outage(pool)) {'
+mutation doubt-without-room no-room bypass 'thr_keep_seals(fresh)' 0
 
 # Reuse of space
 mutation delay-before-reuse small space 'device->used_blocks -= blocks;' \

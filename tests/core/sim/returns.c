@@ -7,7 +7,7 @@
 
 /* More than a block of the journal holds. */
 #define RECORD_CHUNKS	100
-#define FORKS		16
+#define FORKS		32
 
 /* Their entries take several times the pool. */
 #define MANY_CHUNKS	BIT_ULL(20)
@@ -83,6 +83,7 @@ void mend_a_long_record(void)
 	rig_init(&rig, 2 * RECORD_CHUNKS, 16 * MIB);
 	disk = rig.disks[0];
 	disk->volatile_cache = true;
+	disk->backend.sector_size = THR_BLOCK_SIZE;
 	rig.config.mode = THR_MODE_ROW;
 	expect_ok(rig_open(&rig));
 	rig_snapshot(&rig, 1);
