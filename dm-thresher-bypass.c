@@ -140,9 +140,11 @@ int thr_bypass_open(struct thr_pool *failed, struct thr_pool *fresh)
 
 	fresh->config.returning = true;
 	mutex_lock(&failed->lock);
+	/* With no evacuation under way, the mark says that a device may be taken out. */
 	for (i = 0; i < failed->space.end; i++)
 		__assign_bit(i, &fresh->config.leaving,
-			     failed->space.devices[i].flags & THR_DEVICE_LEAVING);
+			     failed->space.devices[i].flags & THR_DEVICE_LEAVING &&
+			     !fresh->space.devices[i].used_blocks && i != fresh->journal.home);
 	mutex_unlock(&failed->lock);
 	return thr_pool_open(fresh);
 }
