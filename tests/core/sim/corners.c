@@ -241,3 +241,47 @@ void arm_under_the_cleaner(void)
 	rig_destroy(&rig);
 	ramdisk_destroy(master);
 }
+
+static bool fail_some_reads(void *context, const struct transfer *transfer)
+{
+	unsigned int *left = context;
+
+	if (transfer->direction != THR_READ || !transfer->sector || !*left)
+		return false;
+	--*left;
+	return true;
+}
+
+/* The disk answers all along. Only a redirect that it never gives is lost. */
+void unreadable_redirect(void)
+{
+	unsigned int failures;
+	struct rig rig;
+	u64 chunk;
+
+	shim.log = tap_hold_log;
+	rig_init(&rig, CHUNKS, 8 * MIB);
+	rig.config.mode = THR_MODE_ROW;
+	expect_ok(rig_open(&rig));
+	rig.disks[0]->hook = fail_some_reads;
+	rig.disks[0]->context = &failures;
+	for (chunk = 0; chunk < 2; chunk++) {
+		failures = 0;
+		rig_snapshot(&rig, 1);
+		rig_write(&rig, &chunk, 1);
+		failures = chunk ? UINT_MAX : FLAKY_FAULTS;
+		thr_row_drain_begin(rig.pool);
+		expect_ok(drive_work(rig.pool, THR_JOB_CLEAN));
+		expect_equal(rig.pool->counters[THR_HOLES], chunk);
+		thr_row_drain_end(rig.pool);
+	}
+
+	/* A drain that has nothing left to clean must not hold up the write that heals it. */
+	failures = 0;
+	chunk = 1;
+	thr_row_drain_begin(rig.pool);
+	rig_write(&rig, &chunk, 1);
+	expect_ok(drive_work(rig.pool, THR_JOB_CLEAN));
+	expect_equal(rig.pool->counters[THR_HOLES], 0);
+	rig_destroy(&rig);
+}

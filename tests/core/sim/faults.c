@@ -6,9 +6,6 @@
 
 #include "world.h"
 
-/* The cleaner reads a chunk more often than this before it gives it up. */
-#define FLAKY_FAULTS 5
-
 struct world *running;
 
 bool tolerate(struct world *world, const char *file, int line, const char *text, int value, int low,

@@ -308,8 +308,11 @@ int main(int argc, char **argv)
 		{ "redirect-in-doubt", redirect_in_doubt },
 		{ "across-restore", read_across_a_restore },
 		{ "under-cleaner", arm_under_the_cleaner },
+		{ "unreadable-redirect", unreadable_redirect },
 		{ "long-record", mend_a_long_record },
 		{ "first-redirect", first_redirect_in_doubt },
+		{ "restore-in-doubt", restore_in_doubt },
+		{ "half-evacuated", fail_in_an_evacuation },
 		{ "no-room", no_room_for_the_trail },
 	};
 	static const struct option options[] = {

@@ -118,6 +118,56 @@ void first_redirect_in_doubt(void)
 	rig_destroy(&rig);
 }
 
+static bool fail_written(void *context, const struct transfer *transfer)
+{
+	return transfer->direction == THR_WRITE && transfer->done;
+}
+
+/* After a crash it would be carried out, over all that was written without the pool. */
+void restore_in_doubt(void)
+{
+	struct rig rig;
+	u64 undo;
+
+	shim.log = tap_hold_log;
+	rig_init(&rig, RECORD_CHUNKS, 8 * MIB);
+	expect_ok(rig_open(&rig));
+	rig_snapshot(&rig, 1);
+	rig.disks[0]->hook = fail_written;
+	expect_equal(thr_snapshot_restore(rig.pool, "1", &undo), -EIO);
+	expect(!thr_bypass_is_possible(rig.pool));
+
+	rig.disks[0]->hook = NULL;
+	put_in_place(&rig, hand_over(&rig));
+	expect_equal(rig.pool->counters[THR_LAST_SNAPSHOT], 1);
+	rig_destroy(&rig);
+}
+
+/* The device counts as empty afterwards only if it is. */
+void fail_in_an_evacuation(void)
+{
+	struct rig rig;
+
+	shim.log = tap_hold_log;
+	rig_init(&rig, RECORD_CHUNKS, 8 * MIB);
+	rig.disks[1] = ramdisk_create("other", 16 * MIB, 512);
+	rig.config.nr_disks = 2;
+	expect_ok(rig_open(&rig));
+	rig_snapshot(&rig, 1);
+	expect_ok(thr_evacuate_begin(rig.pool, rig.config.disks[0]));
+	thr_pool_fail(rig.pool, -EIO, "testing");
+	put_in_place(&rig, hand_over(&rig));
+	expect_equal(thr_evacuate_result(rig.pool, rig.config.disks[0]), -EIO);
+
+	expect_ok(thr_evacuate_begin(rig.pool, rig.config.disks[0]));
+	expect_ok(drive_settle(rig.pool));
+	thr_pool_fail(rig.pool, -EIO, "testing");
+	put_in_place(&rig, hand_over(&rig));
+	expect_ok(thr_evacuate_result(rig.pool, rig.config.disks[0]));
+	rig_destroy(&rig);
+	ramdisk_destroy(rig.disks[1]);
+}
+
 static void write_sector(struct rig *rig, u64 sector, u32 stamp)
 {
 	u64 data[BYTES(1) / sizeof(u64)];

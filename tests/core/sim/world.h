@@ -19,6 +19,9 @@
 #define MAX_STEP_KINDS	40
 #define MAX_WORK_STEPS	20000
 
+/* The cleaner reads a chunk more often than this before it gives it up. */
+#define FLAKY_FAULTS	5
+
 /* What one history is like. Its seed chooses all of it. */
 struct history {
 	u64 seed;
@@ -252,10 +255,13 @@ void one_superblock_left(void);
 void redirect_in_doubt(void);
 void read_across_a_restore(void);
 void arm_under_the_cleaner(void);
+void unreadable_redirect(void);
 
 /* returns.c */
 void mend_a_long_record(void);
 void first_redirect_in_doubt(void);
+void restore_in_doubt(void);
+void fail_in_an_evacuation(void);
 void no_room_for_the_trail(void);
 
 /* verify.c */
