@@ -170,8 +170,9 @@ static int record_batch(struct thr_pool *pool, struct thr_trail *trail, u64 *chu
 
 	thr_batch_reset(batch, (struct thr_view){ THR_AS_LISTED });
 	for (; *chunk < chunks && batch->count < batch->capacity; ++*chunk) {
-		unsigned long bit = find_next_bit(trail->bits, trail->count, *chunk >> trail->shift);
+		unsigned long bit = *chunk >> trail->shift;
 
+		bit = find_next_bit(trail->bits, trail->count, bit);
 		*chunk = max(*chunk, (u64)bit << trail->shift);
 		if (bit >= trail->count)
 			break;

@@ -40,7 +40,8 @@ static unsigned int worth_of(struct thr_pool *pool, const struct thr_snapshot *s
 	spin_lock(&pins->lock);
 	list_for_each_entry(pin, &pins->list, list)
 		if (pin->id == snapshot->id)
-			worth = max_t(unsigned int, worth, pin->evictable ? WORTH_OPEN : WORTH_STAYS);
+			worth = max_t(unsigned int, worth,
+				      pin->evictable ? WORTH_OPEN : WORTH_STAYS);
 	spin_unlock(&pins->lock);
 	return worth;
 }
@@ -105,7 +106,7 @@ static int find_overlay(struct thr_pool *pool, struct thr_snapshot *victim)
 
 		cond_resched();
 		if (!snapshot.overlay || (is_open && victim->id) ||
-		    (snapshot.flags & (THR_SNAPSHOT_HELD | THR_SNAPSHOT_YIELDS)) == THR_SNAPSHOT_HELD)
+		    (snapshot.flags & THR_SNAPSHOT_HELD && !(snapshot.flags & THR_SNAPSHOT_YIELDS)))
 			continue;
 		r = thr_overlay_count(pool, snapshot.overlay, &chunk, &count);
 		if (r < 0 || (!r && !count))
@@ -282,7 +283,8 @@ static int next_candidate(struct thr_pool *pool, struct thr_eviction *eviction)
 			   worth_of(pool, &snapshot) == eviction->worth) {
 			eviction->stage = THR_EVICT_OVERLAY;
 			eviction->chunk = 0;
-			return find_keeper(pool, eviction) ?: begin_member(pool, eviction, &snapshot);
+			return find_keeper(pool, eviction) ?:
+			       begin_member(pool, eviction, &snapshot);
 		}
 	}
 	return eviction->worth < WORTH_STAYS;

@@ -135,8 +135,8 @@ static int record(struct thr_pool *pool, const struct thr_item *item)
 	if (r)
 		return r;
 	if (item->lost)
-		thr_damage(pool, "the volume has lost chunk %llu, at sector %llu", item->entry.chunk,
-			   thr_chunks_to_sectors(pool, item->entry.chunk));
+		thr_damage(pool, "the volume has lost chunk %llu, at sector %llu",
+			   item->entry.chunk, thr_chunks_to_sectors(pool, item->entry.chunk));
 	thr_journal_add(pool, &op);
 	return thr_pool_fail(pool, thr_op_apply(pool, &op), "recording a lost chunk");
 }

@@ -45,8 +45,8 @@ static void lose_caches(struct world *world)
 	unsigned int i;
 
 	for (i = 0; i < RIG_DISKS; i++)
-		ramdisk_cut(world->rig.disks[i], chance(world, 3) ? FATE_CACHED : pick(world, FATES),
-			    &world->seed);
+		ramdisk_cut(world->rig.disks[i],
+			    chance(world, 3) ? FATE_CACHED : pick(world, FATES), &world->seed);
 }
 
 static void bypass(struct world *world, struct thr_trail *trail)
@@ -60,7 +60,7 @@ static void bypass(struct world *world, struct thr_trail *trail)
 		trail->shift = 1 + pick(world, 4);
 		trail->count = ((trail->count - 1) >> trail->shift) + 1;
 	}
-	trace(world, "bypass, with a shift of %u", trail->shift);
+	trace(world, "going on alone, with a shift of %u", trail->shift);
 	world->rig.config.outages = pool->counters[THR_OUTAGES] + 1;
 	model->bypassed = content_copy(model->volume, model->volume->sectors);
 	thr_bypass_begin(pool, trail);
