@@ -90,6 +90,17 @@ static void attach_disks(struct world *world)
 	world->rig.master = &world->master->backend;
 }
 
+/* A write-back that has failed may show only now. */
+static bool takes_checkpoint(struct thr_pool *pool)
+{
+	int r;
+
+	thr_pool_lock_all(pool);
+	r = thr_pool_checkpoint(pool);
+	thr_pool_unlock_all(pool);
+	return !r;
+}
+
 static void run_steps(struct world *world, unsigned int steps)
 {
 	unsigned int shift = world->history->chunk_shift, i;
@@ -114,6 +125,9 @@ static void run_steps(struct world *world, unsigned int steps)
 	world->serving = false;
 	close_shadows(world);
 	verify_world(world, false);
+	if (world->may_fail && !takes_checkpoint(world->rig.pool))
+		step_power_cut(world);
+	world->serving = false;
 	verify_structure(world);
 
 	for (i = 0; i < FLIGHTS; i++)
