@@ -86,7 +86,7 @@ bool thr_bypass_is_possible(struct thr_pool *failed)
 
 	thr_pool_lock_all(failed);
 	possible = thr_master_is_complete(failed) && !failed->counters[THR_HOLES] &&
-		   !failed->journal.owes_volume && !failed->journal.may_restore;
+		   !failed->journal.owes_volume && !failed->journal.has_unknown_work;
 	thr_pool_unlock_all(failed);
 	return possible;
 }

@@ -189,7 +189,7 @@ int thr_write_plan(struct thr_pool *pool, struct thr_batch *batch, u64 sector,
 	if (is_claimed(pool, batch->view.overlay, plan.first, last, false))
 		return -EBUSY;
 	r = classify_chunks(pool, batch, &plan) ?: admit(pool, batch, &plan);
-	if ((r == -EAGAIN || r == -ENOSPC) && !thr_master_is_complete(pool))
+	if ((r == -EAGAIN || r == -ENOSPC) && !batch->view.overlay && !thr_master_is_complete(pool))
 		pool->row.blocks_writes = true;
 	if (r)
 		return r;
@@ -379,10 +379,14 @@ static int store(struct thr_pool *pool, struct thr_batch *batch, bool sync)
 	}
 	if (!r && sync)
 		r = thr_journal_commit(pool, batch->extents, count);
+	if (r)
+		return r;
 
 	for (item = batch->items; !r && item < end; item++)
 		if (item->action != THR_PASS)
 			r = thr_entry_publish(pool, item->region, &item->entry);
+	/* The record has them all, and memory may not. */
+	pool->journal.has_unknown_work |= r && redirects;
 	return r;
 }
 

@@ -201,8 +201,8 @@ static int claim_prize(struct thr_pool *pool, struct thr_eviction *eviction)
 /* If a write owes only to the newest snapshots, it needs no space once they are gone. */
 static int evict_newest(struct thr_pool *pool)
 {
-	u64 chunk = pool->room.first, end = chunk + pool->room.chunks, first = THR_MAX_ID + 1;
-	u64 hole = chunk;
+	u64 chunk = pool->room.first, end = chunk + pool->room.chunks, hole = chunk;
+	u64 first = pool->counters[THR_LAST_SNAPSHOT] + 1;
 	struct thr_snapshot snapshot;
 	bool any = false;
 	int r;
@@ -410,6 +410,7 @@ static int search(struct thr_pool *pool, struct thr_eviction *eviction, u64 shor
 		*eviction = (struct thr_eviction){
 			.stage = THR_EVICT_CANDIDATE,
 			.is_enough = eviction->is_enough,
+			.is_second = eviction->is_second,
 			.deletions = eviction->deletions,
 			.in_vain = digest(pool, shortfall),
 		};
@@ -433,6 +434,13 @@ int thr_evict_step(struct thr_pool *pool, struct thr_eviction *eviction, u64 sec
 	if (r > 0)
 		return r;
 	r = note_error(eviction, search(pool, eviction, shortfall));
+	/* Only an error that lasts may decide what goes. */
+	if (r >= 0 && !eviction->in_vain && !eviction->is_second &&
+	    eviction->stage != THR_EVICT_IDLE && eviction->stage != THR_EVICT_DELETE) {
+		eviction->stage = THR_EVICT_IDLE;
+		eviction->is_second = true;
+		return 1;
+	}
 	if (r <= 0) {
 		eviction->stage = THR_EVICT_IDLE;
 		return r ?: evict_newest(pool);

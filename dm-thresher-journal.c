@@ -216,7 +216,7 @@ int thr_journal_perform(struct thr_pool *pool, const struct thr_disk_op *op)
 	if (r && op->type == THR_OP_SNAPSHOT) {
 		thr_cmt_stop_writes(pool);
 		pool->journal.position = position;
-		pool->journal.may_restore = thr_op_arg(op, 3);
+		pool->journal.has_unknown_work |= !!thr_op_arg(op, 3);
 	}
 	return thr_pool_fail(pool, r, "following the journal");
 }

@@ -175,6 +175,7 @@ static void end_search(struct thr_pool *pool)
 	pool->room.steps = 0;
 	WRITE_ONCE(pool->room.lending, false);
 	pool->work.eviction.is_enough = false;
+	pool->work.eviction.is_second = false;
 	if (pool->work.eviction.stage != THR_EVICT_IDLE)
 		pool->work.eviction = (struct thr_eviction){};
 }

@@ -16,7 +16,7 @@ struct thr_journal {
 	unsigned int size;		/* of the journal, in blocks */
 	unsigned long unflushed;	/* devices written since their last flush */
 	bool unsealed;			/* no record vouches for the last one */
-	bool may_restore;		/* one whose operation has failed may be on disk */
+	bool has_unknown_work;		/* for the master, which a failure kept from memory */
 	unsigned int owed_blocks;	/* the record's acknowledged part, while it owes a flush */
 	__le16 owed_bytes;		/* in the last of those */
 	unsigned long dropped;		/* the regions in which recovery missed data */

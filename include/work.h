@@ -45,6 +45,7 @@ struct thr_eviction {
 	struct thr_entry prize;	/* the first that was found to die; no span if none */
 	u64 overlay;		/* that the prize stands for, or 0 */
 	bool is_enough;		/* as an earlier search for the same space has shown */
+	bool is_second;		/* an earlier one met an error */
 	u64 deletions;		/* thr_work's, when nothing else was left to do */
 	u64 in_vain;		/* a digest of the state in which the last search failed */
 };

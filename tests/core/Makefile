@@ -16,13 +16,13 @@ sim-sources := $(call sources,tests/core/sim) $(check-sources)
 
 .PHONY: all check soak mutants
 all: $(addprefix $(out)/,checked/shim checked/index checked/sim \
-	fast/brim fast/limits fast/pace fast/room fast/scale fast/seals fast/sim)
+	fast/brim fast/checkpoint fast/limits fast/pace fast/room fast/scale fast/seals fast/sim)
 
 # The sanitizers see a part, and the optimised build does the bulk.
 check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
 		'$(out)/fast/brim' '$(out)/fast/limits' '$(out)/fast/seals' \
-		'$(out)/fast/pace' '$(out)/fast/room' \
+		'$(out)/fast/pace' '$(out)/fast/room' '$(out)/fast/checkpoint' \
 		'$(out)/checked/sim --seed 500001 --states 4000' \
 		'$(out)/fast/sim --states 100000' './mutate $(top) $(out) none'
 
@@ -37,6 +37,7 @@ $(eval $(call program,checked,shim,tests/core/shim.c))
 $(eval $(call program,checked,index,tests/core/index.c))
 $(eval $(call program,checked,sim,$(sim-sources)))
 $(eval $(call program,fast,brim,tests/core/brim.c $(check-sources)))
+$(eval $(call program,fast,checkpoint,tests/core/checkpoint.c))
 $(eval $(call program,fast,limits,tests/core/limits.c))
 $(eval $(call program,fast,pace,tests/core/pace.c))
 $(eval $(call program,fast,scale,tests/core/scale.c))

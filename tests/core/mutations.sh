@@ -66,7 +66,7 @@ mutation mend-first-block-last long-record journal \
 	'write_blocks(home, start, blocks, journal->record)'
 mutation failed-snapshot-erased outages journal 'pool->journal.position = position' ''
 mutation restore-in-doubt restore-in-doubt journal \
-	'pool->journal.may_restore = thr_op_arg(op, 3)' ''
+	'pool->journal.has_unknown_work |= !!thr_op_arg(op, 3)' ''
 mutation redirect-known-first first-redirect cow 'redirects && thr_master_is_complete(pool)' 0
 mutation attempt-learnt outages bypass 'failed->generation = fresh->generation' ''
 mutation trail-before-end outages bypass 'record_pass(fresh, trail, false, &batches)' 0

@@ -15,7 +15,7 @@ test_buffered_writes_larger_than_memory() {
 	activate 8 mode $mode
 	id=$(tell snapshot)
 	dd if=/dev/zero of=$VOLUME bs=1M count=256 conv=fsync status=none
-	assert_eq "$(sed -n 's/^oom_kill //p' /proc/vmstat)" 0 "OOM kills"
+	assert_eq "$(dmesg | grep -c 'Out of memory')" 0 "OOM kills"
 	assert_le "$(status memory_bytes)" $((64 << 20)) memory_bytes
 	drive shadow vol "$id" 1 0 256 4096 128
 	drive check vol 0 0 256 4096 128
