@@ -265,6 +265,9 @@ int thr_errand_begin(struct thr_message *message, const char *what)
 	struct thr_errand *errand;
 	int r;
 
+	/* Its I/O would wait for the pool, and hold up the reload that brings that back. */
+	if (thr_pool_failed(message->pool))
+		return thr_refuse(message->pool, -EIO, "the pool has failed");
 	leave_pool(message);
 	errand = errand_create(message->volume);
 	if (!IS_ERR(errand))

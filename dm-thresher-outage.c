@@ -82,6 +82,9 @@ bool thr_outage_hold(struct thr_volume *volume, struct bio *bio, void *block)
 	if (!volume->pool || !thr_pool_is_dispensable(volume->pool) || io->shadow)
 		return false;
 	thr_pool_probe(volume->pool, block);
+	/* Setting that may be what has failed. */
+	if (!thr_pool_is_dispensable(volume->pool))
+		return false;
 
 	/* Under the lock, so that it is either seen here or released by the presuspend. */
 	spin_lock(&volume->lock);

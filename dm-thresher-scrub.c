@@ -55,10 +55,24 @@ static void advance(struct thr_scrub *scrub, unsigned int blocks)
 	scrub->done = min(scrub->done + (blocks << THR_BLOCK_SHIFT), scrub->total);
 }
 
+/* An error is no damage if a whole device is to blame. Drops the locks meanwhile. */
+static bool fast_tier_is_away(struct thr_pool *pool, struct thr_scrub *scrub)
+{
+	bool away;
+
+	thr_pool_unlock_all(pool);
+	away = !thr_devices_answer(pool, false, pool->work.batch.stage);
+	thr_pool_lock_all(pool);
+	scrub->fast_is_silent |= away;
+	return away;
+}
+
 static int start(struct thr_pool *pool, struct thr_scrub *scrub)
 {
 	unsigned int i;
 
+	if (fast_tier_is_away(pool, scrub))
+		return 0;
 	scrub->total = total_sectors(pool);
 	scrub->tour.stage = THR_TOUR_TREE;
 	for (i = 0; i < pool->space.end; i++) {
@@ -81,15 +95,21 @@ static int start(struct thr_pool *pool, struct thr_scrub *scrub)
 static bool is_rotten(struct thr_pool *pool, struct thr_pointer pointer, enum thr_kind kind)
 {
 	advance(&pool->work.scrub, 1);
-	if (thr_block_is_intact(pool, pointer, kind))
+	if (pool->work.scrub.fast_is_silent || thr_block_is_intact(pool, pointer, kind))
 		return false;
+	/* The walk cannot drop the locks. */
+	if (thr_disk_io(THR_READ, thr_device_at(pool, pointer.address)->disk, 0, THR_BLOCK_SECTORS,
+			pool->block)) {
+		pool->work.scrub.fast_is_silent = true;
+		return false;
+	}
 	thr_damage(pool, "metadata block %#llx is damaged on disk", pointer.address);
 	return true;
 }
 
 static void check_tree(struct thr_pool *pool, struct thr_scrub *scrub)
 {
-	if (thr_tree_renew(pool, &scrub->tour.key, is_rotten))
+	if (thr_tree_renew(pool, &scrub->tour.key, is_rotten) && !fast_tier_is_away(pool, scrub))
 		scrub->tree_is_damaged = true;
 	if (scrub->tour.key.head == U64_MAX)
 		scrub->tour = (struct thr_tour){ .stage = THR_TOUR_INDEX };
@@ -110,18 +130,6 @@ static int check_reachable(void *context, const struct thr_entry *entry)
 	if (!r || r == -ENOENT || entry->csum == THR_CSUM_ZERO)
 		return 0;
 	return thr_mark_readers(pool, entry);
-}
-
-/* After an error: is a whole device to blame? */
-static bool fast_tier_is_away(struct thr_pool *pool, struct thr_scrub *scrub)
-{
-	bool away;
-
-	thr_pool_unlock_all(pool);
-	away = !thr_devices_answer(pool, false, pool->work.batch.stage);
-	thr_pool_lock_all(pool);
-	scrub->fast_is_silent |= away;
-	return away;
 }
 
 static int check_index(struct thr_pool *pool, struct thr_scrub *scrub)
@@ -234,7 +242,7 @@ static int check_era(struct thr_pool *pool, struct thr_batch *batch, u64 first, 
 		if (r && !count++)
 			bad = item;
 	}
-	if (!count)
+	if (!count || (error == -EIO && fast_tier_is_away(pool, &pool->work.scrub)))
 		return 0;
 	thr_damage(pool, "%u chunks of the master from chunk %llu on are not as they were sealed",
 		   count, bad->entry.chunk);
@@ -297,6 +305,11 @@ static int finish(struct thr_pool *pool, struct thr_scrub *scrub)
 	return thr_pool_checkpoint(pool);
 }
 
+static bool is_at(const struct thr_scrub *scrub, enum thr_tour_stage stage)
+{
+	return scrub->tour.stage == stage && !scrub->fast_is_silent;
+}
+
 int thr_scrub_step(struct thr_pool *pool)
 {
 	struct thr_scrub *scrub = &pool->work.scrub;
@@ -316,10 +329,9 @@ int thr_scrub_step(struct thr_pool *pool)
 	if (stage == THR_TOUR_END)
 		return finish(pool, scrub) ?: 1;
 
-	for (i = 0; i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_TREE; i++)
+	for (i = 0; i < STEP_BLOCKS && is_at(scrub, THR_TOUR_TREE); i++)
 		check_tree(pool, scrub);
-	for (; !r && i < STEP_BLOCKS && scrub->tour.stage == THR_TOUR_INDEX && !scrub->fast_is_silent;
-	     i++)
+	for (; !r && i < STEP_BLOCKS && is_at(scrub, THR_TOUR_INDEX); i++)
 		r = check_index(pool, scrub);
 	if (stage == THR_TOUR_HOLES)
 		r = check_holes(pool, scrub);
@@ -329,6 +341,7 @@ int thr_scrub_step(struct thr_pool *pool)
 		r = check_data(pool, scrub);
 
 	/* Damage is what it came for, and no reason to stop. */
-	scrub->tree_is_damaged |= !!r;
+	if (r && !fast_tier_is_away(pool, scrub))
+		scrub->tree_is_damaged = true;
 	return 1;
 }

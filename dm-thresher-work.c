@@ -113,6 +113,9 @@ int thr_work_step(struct thr_pool *pool, unsigned int jobs)
 	int r = 1;
 
 	mutex_lock(&pool->work_lock);
+	/* A job that is alone has nobody to stand aside for. */
+	if (is_power_of_2(jobs))
+		work->broken &= ~jobs;
 	cleaned = run(pool, jobs, THR_JOB_CLEAN, NULL);
 	reclaimed = run(pool, jobs, THR_JOB_RECLAIM, reclaim);
 	busy = run(pool, jobs, THR_JOB_INDEX, thr_index_step);
@@ -237,6 +240,7 @@ void thr_work_retry(struct thr_pool *pool)
 
 	mutex_lock(&pool->work_lock);
 	forget_setbacks(&pool->work);
+	pool->work.broken = 0;
 	pool->work.seal_from = 0;
 	mutex_lock(&pool->lock);
 	for (i = 0; i < pool->space.end; i++)

@@ -93,27 +93,28 @@ static unsigned long find_space(struct thr_volume *volume, bool need_cleaner)
 	return r > 0 ? 0 : POLL;
 }
 
-static unsigned long clean_for_writes(struct thr_volume *volume)
+/* The others may be let past a cleaner that is stuck, or wait for space. */
+static void fail_stuck_writes(struct thr_volume *volume)
 {
-	struct bio_list failed = BIO_EMPTY_LIST;
+	struct bio_list failed = BIO_EMPTY_LIST, all;
 	struct bio *bio;
-	bool was_stuck;
 
-	/* Once that is known, they may be let past it. */
-	mutex_lock(&volume->pool->lock);
-	was_stuck = volume->pool->row.stuck;
-	mutex_unlock(&volume->pool->lock);
+	spin_lock(&volume->lock);
+	all = volume->starved;
+	bio_list_init(&volume->starved);
+	while ((bio = bio_list_pop(&all)))
+		bio_list_add(thr_io_of(bio)->saw_stuck ? &failed : &volume->starved, bio);
+	spin_unlock(&volume->lock);
 
-	/* With a failed pool, lanes know what is to become of them. */
-	if (thr_work_step(volume->pool, THR_JOB_CLEAN) < 0 && !thr_pool_failed(volume->pool)) {
-		spin_lock(&volume->lock);
-		/* Writes that have come to wait for space meanwhile are not to fail with them. */
-		if (!volume->need_space && was_stuck)
-			swap(failed, volume->starved);
-		spin_unlock(&volume->lock);
-	}
 	while ((bio = bio_list_pop(&failed)))
 		bio_io_error(bio);
+}
+
+static unsigned long clean_for_writes(struct thr_volume *volume)
+{
+	/* With a failed pool, lanes know what is to become of them. */
+	if (thr_work_step(volume->pool, THR_JOB_CLEAN) < 0 && !thr_pool_failed(volume->pool))
+		fail_stuck_writes(volume);
 	thr_worker_release(volume);
 	return 0;
 }

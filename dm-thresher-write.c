@@ -174,6 +174,7 @@ static void starve(struct turn *turn, struct bio *bio, bool for_space)
 	struct thr_io *io = thr_io_of(bio);
 	bool hopeless = for_space && io->deadline && READ_ONCE(volume->hopeless);
 
+	io->saw_stuck = !for_space && turn->pool->row.stuck;
 	if (for_space && !io->deadline)
 		io->deadline = (jiffies + turn->pool->settings[THR_SET_FULL_TIMEOUT] * HZ) ?: 1;
 

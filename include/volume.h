@@ -51,6 +51,7 @@ struct thr_io {
 	unsigned long deadline;		/* for space to appear; 0 until it is lacking */
 	unsigned long held_at;		/* when the pool first failed it, or 0 */
 	bool retried;			/* after an error that did not fail the pool */
+	bool saw_stuck;			/* it had to wait though the cleaner was known to be */
 	bool last_try;			/* its time is up: it fails if it lacks space again */
 	bool counted;			/* a write to the master, in volume->in_flight */
 };

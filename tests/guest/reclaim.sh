@@ -22,8 +22,9 @@ make_volume() {
 	head --bytes 4M /dev/urandom >pattern
 }
 
-vmstat() {
-	sed -n "s/^$1 //p" /proc/vmstat
+# In MiB.
+swap_used() {
+	awk 'NR > 1 { kib += $4 } END { print int(kib / 1024) }' /proc/swaps
 }
 
 swap_on() {
@@ -32,7 +33,6 @@ swap_on() {
 	mount -t tmpfs -o size=1G memory memory
 	trap 'rm -f memory/*; swapoff --all' EXIT
 	swapon mnt/swap
-	swapped=$(vmstat pswpout)
 }
 
 # patterns MIB
@@ -94,12 +94,12 @@ press() {
 	touch stop
 	wait $meddler
 	wait $watcher
-	assert_eq "$(vmstat oom_kill)" 0 "OOM kills"
+	assert_eq "$(dmesg | grep -c 'Out of memory')" 0 "OOM kills"
 }
 
 # assert_survived MIB: what went to swap first is still right.
 assert_survived() {
-	assert_ge $((($(vmstat pswpout) - swapped) / 256)) 16 "MiB swapped out"
+	assert_ge "$(swap_used)" 16 "MiB swapped out"
 	patterns "$1" | cmp --bytes "$1M" - memory/file
 	assert_status vol damaged 0
 	assert_status vol state ok
