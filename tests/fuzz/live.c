@@ -13,9 +13,11 @@ static struct specimen *specimen;
 static struct copy copy;
 static s64 now = 1790000000;
 static u64 seed;
+static bool may_lose;
 
-struct thr_pool *live_open(void)
+struct thr_pool *live_open(bool lossy)
 {
+	may_lose = lossy;
 	seed = 1;
 	shim.seed = &seed;
 	shim.clock = &now;
@@ -30,12 +32,23 @@ struct thr_pool *live_open(void)
 	return specimen->rig.pool;
 }
 
+static bool splits_lost_chunk(u64 boundary)
+{
+	void *data;
+
+	return boundary % BIT(recipe.chunk_shift) &&
+	       thr_view_read(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, boundary, 1,
+			     &data);
+}
+
 void live_write(unsigned int sector)
 {
 	static u8 data[12 * 512] = { 1 };
 	const struct drive_request request = { sector % (recipe.sectors - 12), 12, data };
+	int r = drive_write(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1);
 
-	require(!drive_write(specimen->rig.pool, &specimen->rig.batch, VOLUME_VIEW, &request, 1));
+	require(!r || (may_lose && (splits_lost_chunk(request.sector) ||
+				    splits_lost_chunk(request.sector + request.sectors))));
 }
 
 static void require_recorded(struct thr_check *check, const struct thr_entry *entry)
@@ -43,7 +56,7 @@ static void require_recorded(struct thr_check *check, const struct thr_entry *en
 	require(entry->csum == THR_CSUM_LOST);
 }
 
-void live_close(bool may_lose)
+void live_close(void)
 {
 	struct thr_check check = { .bad_chunk = require_recorded };
 	int r = thr_check(specimen->rig.pool, &check);

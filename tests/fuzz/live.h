@@ -5,9 +5,10 @@
 
 #include "pool.h"
 
-struct thr_pool *live_open(void);
+/* Only if it is @lossy may it come to have lost chunks. */
+struct thr_pool *live_open(bool lossy);
 void live_write(unsigned int sector);
 /* The pool must pass a check first. */
-void live_close(bool may_lose);
+void live_close(void);
 
 #endif

@@ -105,7 +105,7 @@ static void try_line(struct dm_target *ti, char *line, unsigned int *room)
 	free(args.argv);
 }
 
-static void activate(struct dm_target *ti)
+static void activate(struct dm_target *ti, bool may_lose)
 {
 	char table[] = "8:0 8:16 8 2 pool_dev 8:32";
 	struct dm_arg_set args = split(table);
@@ -118,7 +118,7 @@ static void activate(struct dm_target *ti)
 	free(args.argv);
 
 	target = ti->private;
-	target->pool = live_open();
+	target->pool = live_open(may_lose);
 	target->config = target->pool->config;
 	the_volume.md = &volume_md;
 	the_volume.dev = VOLUME_DEV;
@@ -137,12 +137,12 @@ int fuzz_one(const u8 *data, size_t size)
 	struct dm_target ti;
 
 	shim.log = count_line;
-	activate(&ti);
+	activate(&ti, may_lose);
 	while (lines++ < MAX_LINES && (line = strsep(&rest, "\n")))
 		try_line(&ti, line, &room);
 	volume_type->dtr(&ti);
 	require(!kernel_debts());
-	live_close(may_lose);
+	live_close();
 	free(text);
 	return 0;
 }
