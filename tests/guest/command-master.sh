@@ -364,6 +364,7 @@ abandon_behind_the_pool() {
 	drive write "$master" 1
 	map pool "0 $((16 * MIB)) linear $disk 0"
 	thresher create vol "$master" /dev/mapper/pool
+	thresher set vol on_failure=error
 	thresher snapshot vol
 	drive load pool $((16 * MIB)) error
 	assert_fails "" drive write vol 2

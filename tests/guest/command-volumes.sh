@@ -414,6 +414,7 @@ test_a_failed_pool_is_reloaded_or_abandoned() {
 	drive load pool 131072 linear "$disk" 0
 	dmsetup mknodes
 	thresher create vol "$master" /dev/mapper/pool
+	thresher set vol on_failure=error
 	thresher snapshot vol
 	exits 1 "has not failed" thresher abandon vol --yes
 

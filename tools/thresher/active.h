@@ -91,6 +91,12 @@ static inline bool has_witnesses(const struct volume *volume)
 	return *STATUS_TEXT(volume, "witnesses");
 }
 
+/* Nor may it know outages, lost chunks, holds that yield, evictable shadows and make_room. */
+static inline bool has_outages(const struct volume *volume)
+{
+	return *STATUS_TEXT(volume, "outage");
+}
+
 /* What the master lacks, by a status line. */
 static inline u64 pending_sectors(const char *status)
 {

@@ -107,21 +107,30 @@ static int take_over(const char *name, const struct layout *layout)
 	return 0;
 }
 
-static void start_sealing(const char *name)
+static bool turn_on(const struct volume *volume, const char *key, const char *value,
+		    const char *otherwise)
+{
+	int r = mapper_message(&volume->state, NULL, "set %s %s", key, value);
+
+	if (!r)
+		return true;
+	warn("%s %s: %s", volume->name, otherwise,
+	     *STATUS_TEXT(volume, key) ? mapper_cause(r) : "the module that is loaded is too old");
+	print_advice("Once that is mended, run 'thresher set %s %s=%s'.", volume->name, key, value);
+	return false;
+}
+
+/* The kernel's defaults are those of the first release. */
+static void set_up_new_pool(const struct args *args, const char *name)
 {
 	struct volume volume;
-	int r;
 
 	if (volume_open(name, &volume))
 		return;
-	r = mapper_message(&volume.state, NULL, "set seal on");
-	if (!r) {
+	if (!arg(args, "no-seal") && turn_on(&volume, "seal", "on", "is not sealed"))
 		settings_check_seal_room(&volume);
-		return;
-	}
-	warn("%s is not sealed: %s", name,
-	     has_witnesses(&volume) ? mapper_cause(r) : "the module that is loaded is too old");
-	print_advice("Once that is mended, run 'thresher set %s seal=on'.", name);
+	turn_on(&volume, "on_failure", "continue", "fails its writes if its pool fails");
+	turn_on(&volume, "evict_overlays", "on", "evicts snapshots before overlays");
 }
 
 static int establish(const struct args *args, const char *name, const struct layout *layout)
@@ -131,8 +140,8 @@ static int establish(const struct args *args, const char *name, const struct lay
 
 	if (r)
 		return changed_fail(r, "create", name, layout);
-	if (!arg(args, "attach") && !arg(args, "no-seal"))
-		start_sealing(name);
+	if (!arg(args, "attach"))
+		set_up_new_pool(args, name);
 	r = record_layout(name, layout, false);
 	if (r) {
 		/* Without a record, the next boot would use the bare master. */

@@ -19,6 +19,9 @@ static const struct setting {
 	{ "mode", UNIT_WORD },
 	{ "on_full", UNIT_WORD },
 	{ "full_timeout", UNIT_SECONDS },
+	{ "evict_overlays", UNIT_WORD },
+	{ "on_failure", UNIT_WORD },
+	{ "failure_timeout", UNIT_SECONDS },
 	{ "low_water", UNIT_PERCENT },
 	{ "row_limit", UNIT_SECTORS },
 	{ "cleaner", UNIT_WORD },
@@ -57,7 +60,8 @@ json_object *settings_json(const struct volume *volume)
 	for (setting = settings; setting < SETTINGS_END; setting++) {
 		u64 number = status_number(volume, setting->name);
 
-		if (setting->unit == UNIT_WORD)
+		/* Null, if the module is older than the setting. */
+		if (setting->unit == UNIT_WORD || !*STATUS_TEXT(volume, setting->name))
 			put_text(object, setting->name, STATUS_TEXT(volume, setting->name));
 		else
 			put_number(object, setting->name,
@@ -180,6 +184,10 @@ static int apply(struct volume *volume, const struct change *change)
 	}
 	if (!r && !strcmp(change->setting->name, "seal") && !strcasecmp(change->value, "on"))
 		settings_check_seal_room(volume);
+	if (r == -EINVAL && !*STATUS_TEXT(volume, change->setting->name))
+		return advise(fail(STATUS_USAGE, "the module that is loaded is too old for %s",
+				   change->setting->name),
+			      "The new one is loaded at the next boot.");
 	if (r == -EINVAL && change->setting->unit == UNIT_SECTORS)
 		return fail(STATUS_USAGE, "%s sectors of 512 bytes", mapper_cause(r));
 	if (r == -EINVAL)
@@ -212,6 +220,6 @@ static int set(const struct args *args)
 const struct command set_command = {
 	"set", "NAME [KEY=VALUE...]", "change the mode or a setting, or show them all",
 	"It works online, and lasts. Examples: mode=auto on_full=queue row_limit=2g\n"
-	"cold_after=30d. thresher(8) explains each.",
+	"on_failure=continue failure_timeout=2m cold_after=30d. thresher(8) explains each.",
 	1, MANY, FLAGS(FLAG_JSON), set,
 };

@@ -9,9 +9,9 @@
 bool is_setting(const char *key);
 /* An object with sizes in bytes and times in seconds. */
 json_object *settings_json(const struct volume *volume);
-/* A line for each, as 'set' takes them. */
 /* Warns if the pool is too small for a seal of every chunk. */
 void settings_check_seal_room(const struct volume *volume);
+/* A line for each, as 'set' takes them. */
 void settings_print(const struct volume *volume, const char *indent);
 
 #endif

@@ -24,6 +24,8 @@ _thresher_offer_settings() {
 	case $cur in
 	mode=*) _thresher_offer mode={cow,row,auto} ;;
 	on_full=*) _thresher_offer on_full={evict,queue,error} ;;
+	on_failure=*) _thresher_offer on_failure={continue,error} ;;
+	evict_overlays=*) _thresher_offer evict_overlays={on,off} ;;
 	cleaner=*) _thresher_offer cleaner={idle,on,off} ;;
 	seal=*) _thresher_offer seal={on,off} ;;
 	discard=*) _thresher_offer discard={ignore,passdown} ;;
