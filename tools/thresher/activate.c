@@ -10,6 +10,7 @@
 #include "commands.h"
 #include "guard.h"
 #include "members.h"
+#include "outage.h"
 #include "partition.h"
 #include "shadow.h"
 #include "wait.h"
@@ -204,6 +205,14 @@ static void refresh_record(const char *name)
 		record_refresh(&volume);
 }
 
+/* Only the superblock tells whether the pool came back in time, and not for certain. */
+static void report_outage(const char *name)
+{
+	warn("%s was last seen going on without its pool", name);
+	print_advice("Unless the pool had come back, the snapshots have lost the chunks that");
+	print_advice("were overwritten or not sealed. 'thresher scrub %s' names those hit.", name);
+}
+
 static int bring_up(const struct args *args, const char *name, const struct volume *active)
 {
 	const char *master = arg(args, "master"), *wait = arg(args, "wait") ?: "0";
@@ -228,7 +237,12 @@ static int bring_up(const struct args *args, const char *name, const struct volu
 	wait_for_devices(&search, seconds);
 	changed_allow(args, &search.layout);
 	search.layout.abandoned = search.record.abandon_count;
+	/* A volume that has had its pool open knows better: it has what was overwritten. */
+	if (!active || !has_outages(active))
+		search.layout.outages = search.record.outages;
 	r = confirm_master(args, name, &search) ?: load_found(name, &search, active);
+	if (!r && search.layout.outages)
+		report_outage(name);
 	if (!r)
 		guard_take_over(name, search.layout.master);
 	if (!r && search.record.abandoned)
@@ -253,6 +267,23 @@ static bool lacks_cold_device(const struct volume *volume)
 	return false;
 }
 
+/* The kernel retries only the devices that it has. udev runs this when another appears. */
+static bool pool_has_moved(const struct volume *volume)
+{
+	struct search search = { .master = volume->layout.master, .own = volume->state.dev };
+	const struct layout *now = &volume->layout;
+	unsigned int i;
+
+	if (!in_outage(volume) || !file_exists(FILE_RECORD, volume->name) ||
+	    record_load(volume->name, &search.record))
+		return false;
+	find_devices(&search);
+	for (i = 0; i < search.layout.count; i++)
+		if (layout_find(now, search.layout.devices[i].dev) == now->count)
+			return true;
+	return false;
+}
+
 static int reopen(const struct args *args, struct volume *volume)
 {
 	int r;
@@ -266,7 +297,8 @@ static int reopen(const struct args *args, struct volume *volume)
 /* For an active volume too, it does all that an activation which was killed may have left. */
 static int activate_one(const struct args *args, struct volume *volume, bool active)
 {
-	bool load = !active || arg(args, "reload") || lacks_cold_device(volume);
+	bool load = !active || arg(args, "reload") || lacks_cold_device(volume) ||
+		    pool_has_moved(volume);
 	char name[VOLUME_NAME_SIZE];
 	int r = 0;
 
@@ -279,11 +311,14 @@ static int activate_one(const struct args *args, struct volume *volume, bool act
 	if (r)
 		return r;
 	watch_update(volume);
-	partitions_map(volume);
+	/* A read could wait with the writes, and keep the lock from a reload. */
+	if (!status_is(volume, "outage", "waiting"))
+		partitions_map(volume);
 	if (load)
 		printf("%s " MAPPER_FOLDER "%s.\n", active ? "Reloaded" : "Activated", name);
 	else
 		printf("%s is active already.\n", name);
+	outage_warn(volume);
 	return active && arg(args, "keep-master") ? changed_keep_active(args, volume) : 0;
 }
 
@@ -371,9 +406,11 @@ static bool is_in_use(const struct volume *volume)
 static int deactivate_active(const struct args *args, struct volume *volume)
 {
 	bool drain = !arg(args, "no-drain");
-	/* At shutdown, this matters even if nothing after it works. */
-	int r = drain && arg(args, "if-unused") ? drain_or_explain(volume) : 0;
+	int r;
 
+	/* At shutdown, these two matter even if nothing after them works. */
+	outage_record(volume);
+	r = drain && arg(args, "if-unused") ? drain_or_explain(volume) : 0;
 	if (r)
 		return r;
 	watch_update(volume);
@@ -389,6 +426,10 @@ static int deactivate_active(const struct args *args, struct volume *volume)
 	if (!status_is(volume, "master", "complete"))
 		warn("%s lacks writes that are in the pool: do not use it by itself",
 		     DEVICE_PATH(volume->layout.master));
+	if (status_is(volume, "outage", "bypassed")) {
+		warn("its pool is still away, and it cannot come up without that");
+		print_advice("Its snapshots have lost what was overwritten or not sealed.");
+	}
 	return 0;
 }
 
@@ -427,7 +468,7 @@ const struct command deactivate_command = {
 
 static int forget(const char *name, dev_t master)
 {
-	int r = file_remove(FILE_RECORD, name) ?: file_remove(FILE_ROTATION, name) ?:
+	int r = record_remove(name) ?: file_remove(FILE_ROTATION, name) ?:
 		file_remove(FILE_NOTES, name);
 
 	guard_hand_back(name, master);
@@ -454,13 +495,25 @@ static int remove_by_force(const struct args *args, const char *name, struct vol
 	return 0;
 }
 
+/* The record, which is about to go, is all that could tell the pool. */
+static int check_keepable(const struct args *args, const struct volume *volume)
+{
+	if (!arg(args, "keep-pool") || !status_is(volume, "outage", "bypassed"))
+		return 0;
+	complain(arg(args, "force") ? "warning: " : "",
+		 "%s went on without its pool, whose snapshots could be silently wrong if it is attached",
+		 volume->name);
+	return arg(args, "force") ? 0 :
+	       advise(STATUS_REFUSED, "Bring the pool back first; --force does without.");
+}
+
 static int remove_active(const struct args *args, struct volume *volume)
 {
 	u64 snapshots = status_number(volume, "snapshots");
 	bool erase = !arg(args, "keep-pool"), failed = status_is(volume, "state", "pool_failed");
 	dev_t pool[MAX_MEMBERS];
 	unsigned int count = 0, i;
-	int r = partitions_check_unused(volume);
+	int r = partitions_check_unused(volume) ?: check_keepable(args, volume);
 
 	for (i = 0; erase && !failed && i < volume->layout.count; i++)
 		if (!is_stand_in(volume->layout.devices[i].dev))

@@ -79,7 +79,7 @@ unsigned int layout_find(const struct layout *layout, dev_t dev)
 
 static void layout_print(const struct layout *layout, const char *name, struct mapping *table)
 {
-	unsigned int words = 2 * (layout->count + !!layout->abandoned) +
+	unsigned int words = 2 * (layout->count + !!layout->abandoned + !!layout->outages) +
 			     layout->accept_changed_master + layout->keep_master;
 	unsigned int first = 0, i;
 	char *end = table->line;
@@ -105,7 +105,9 @@ static void layout_print(const struct layout *layout, const char *name, struct m
 	if (layout->keep_master)
 		end += sprintf(end, " keep_master");
 	if (layout->abandoned)
-		sprintf(end, " abandoned %llu", layout->abandoned);
+		end += sprintf(end, " abandoned %llu", layout->abandoned);
+	if (layout->outages)
+		sprintf(end, " outages %llu", layout->outages);
 }
 
 int layout_create(const char *name, const struct layout *layout)
@@ -424,25 +426,33 @@ void extents_add(struct extents *extents, u64 start, u64 length)
 	}
 }
 
+u64 extents_parse(struct extents *extents, char *reply)
+{
+	u64 end = 0;
+	char *line;
+
+	for (line = strtok(reply, "\n"); line; line = strtok(NULL, "\n")) {
+		u64 start = field_number(line, "start"), sectors = field_number(line, "sectors");
+
+		extents_add(extents, start * SECTOR_BYTES, sectors * SECTOR_BYTES);
+		end = start + sectors;
+	}
+	return end;
+}
+
 int volume_changes(const struct volume *volume, u64 one, u64 other, struct extents *extents)
 {
 	u64 from = 0, before;
 
 	do {
-		char *page, *line;
+		char *page;
 		int r = mapper_message(&volume->state, &page, "changes %llu %llu %llu", one, other,
 				       from);
 
 		if (r)
 			return mapper_fail(r, "cannot find what changed in %s", volume->name);
 		before = from;
-		for (line = strtok(page, "\n"); line; line = strtok(NULL, "\n")) {
-			u64 start = field_number(line, "start");
-			u64 sectors = field_number(line, "sectors");
-
-			extents_add(extents, start * SECTOR_BYTES, sectors * SECTOR_BYTES);
-			from = start + sectors;
-		}
+		from = extents_parse(extents, page);
 		free(page);
 	} while (from > before);
 	return 0;

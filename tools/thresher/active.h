@@ -19,9 +19,9 @@ struct layout {
 	dev_t master;
 	u64 chunk;		/* in bytes */
 	char mode[8];
-	/* These three are for one activation. */
+	/* These four are for one activation. */
 	bool accept_changed_master, keep_master;
-	u64 abandoned;
+	u64 abandoned, outages;
 	struct {
 		dev_t dev;
 		bool cold;
@@ -97,6 +97,12 @@ static inline bool has_outages(const struct volume *volume)
 	return *STATUS_TEXT(volume, "outage");
 }
 
+/* The pool has failed, and the kernel is trying to get it back. */
+static inline bool in_outage(const struct volume *volume)
+{
+	return has_outages(volume) && !status_is(volume, "outage", "none");
+}
+
 /* What the master lacks, by a status line. */
 static inline u64 pending_sectors(const char *status)
 {
@@ -139,6 +145,8 @@ struct extents {
 
 /* Joins it to the last one if they touch. */
 void extents_add(struct extents *extents, u64 start, u64 length);
+/* Adds a reply's lines of start= and sectors=. Returns the sector after the last, or 0. */
+u64 extents_parse(struct extents *extents, char *reply);
 int volume_changes(const struct volume *volume, u64 one, u64 other, struct extents *extents);
 
 #endif

@@ -82,6 +82,21 @@ void print_advice(const char *format, ...)
 	va_end(args);
 }
 
+void log_to_kernel(const char *format, ...)
+{
+	int log = open("/dev/kmsg", O_WRONLY | O_CLOEXEC);
+	char text[512];
+	va_list args;
+
+	if (log < 0)
+		return;
+	va_start(args, format);
+	vsnprintf(text, sizeof(text), format, args);
+	va_end(args);
+	dprintf(log, "<3>thresher: %s\n", text);
+	close(log);
+}
+
 int status_of_errno(int error)
 {
 	switch (error) {

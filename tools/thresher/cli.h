@@ -73,6 +73,8 @@ __printf(1, 2) int complain_errno(const char *format, ...);
 /* Follows a failure with its cure, and gives @status. */
 #define advise(status, ...)	({ int status_ = (status); print_advice(__VA_ARGS__); status_; })
 __printf(1, 2) void print_advice(const char *format, ...);
+/* For udev's helpers: it shows nothing that they print, and the initramfs has no other log. */
+__printf(1, 2) void log_to_kernel(const char *format, ...);
 int status_of_errno(int error);
 
 /* Asks on the terminal, unless --yes was given. Without a terminal it refuses. */

@@ -204,6 +204,7 @@ bool record_parse(FILE *input, struct record *record, struct keyfile_error *erro
 		{ "content_label", record->content.label, TEXT },
 		{ "abandoned", &record->abandoned, NUMBER },
 		{ "abandon_count", &record->abandon_count, NUMBER },
+		{ "outages", &record->outages, NUMBER },
 		{}
 	};
 	struct record_reader reader = { record, keys };
@@ -239,6 +240,8 @@ void record_print(FILE *output, const struct record *record)
 		fprintf(output, "abandoned = %llu\n", record->abandoned);
 	if (record->abandon_count)
 		fprintf(output, "abandon_count = %llu\n", record->abandon_count);
+	if (record->outages)
+		fprintf(output, "outages = %llu\n", record->outages);
 	for (i = 0; i < record->count; i++) {
 		const struct member *member = &record->members[i];
 

@@ -39,6 +39,7 @@ struct record {
 	unsigned int count;
 	struct content_names content;	/* of the volume, to know its copies by */
 	u64 abandon_count;		/* in place of @abandoned, if the module counts */
+	u64 outages;			/* the volume's count, while its pool may lack that */
 };
 
 struct rotation {

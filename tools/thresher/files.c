@@ -20,6 +20,7 @@ static const struct {
 	[FILE_NOTES] = { "/var/lib/thresher", ".notes" },
 	[FILE_STATE] = { "/var/lib/thresher", ".state" },
 	[LOCK_TABLE] = { LOCKS, ".table" },
+	[LOCK_RECORD] = { LOCKS, ".record" },
 	[LOCK_SHADOWS] = { LOCKS, ".shadows" },
 	[LOCK_NOTES] = { LOCKS, ".notes" },
 	[LOCK_ROTATION] = { LOCKS, ".rotation" },
@@ -220,7 +221,7 @@ int record_load(const char *name, struct record *record)
 	return r;
 }
 
-int record_save(const char *name, const struct record *record)
+static int record_write(const char *name, const struct record *record)
 {
 	char *text = NULL;
 	size_t size;
@@ -231,6 +232,47 @@ int record_save(const char *name, const struct record *record)
 	need(fclose(memory) ? NULL : text);
 	r = file_write(FILE_RECORD, name, text);
 	free(text);
+	return r;
+}
+
+int record_save(const char *name, const struct record *record)
+{
+	struct record saved = {}, wanted = *record;
+	int lock, r = lock_take(LOCK_RECORD, name, true, &lock);
+
+	if (r)
+		return r;
+	r = file_exists(FILE_RECORD, name) ? record_load(name, &saved) : 0;
+	wanted.outages = saved.outages;
+	r = r ?: record_write(name, &wanted);
+	close(lock);
+	return r;
+}
+
+int record_outages(const char *name, u64 old, u64 count)
+{
+	struct record record;
+	int lock, r = lock_take(LOCK_RECORD, name, true, &lock);
+
+	if (r)
+		return r;
+	r = record_load(name, &record);
+	if (!r && (count > record.outages || (record.outages == old && count != old))) {
+		record.outages = count;
+		r = record_write(name, &record);
+	}
+	close(lock);
+	return r;
+}
+
+int record_remove(const char *name)
+{
+	int lock, r = lock_take(LOCK_RECORD, name, true, &lock);
+
+	if (r)
+		return r;
+	r = file_remove(FILE_RECORD, name);
+	close(lock);
 	return r;
 }
 

@@ -13,6 +13,7 @@ enum file {
 	FILE_NOTES,
 	FILE_STATE,	/* of something that all volumes share */
 	LOCK_TABLE,	/* for changing the volume's table or record */
+	LOCK_RECORD,	/* for writing the record; never held while waiting for a volume */
 	LOCK_SHADOWS,	/* between making a shadow and using it */
 	LOCK_NOTES,
 	LOCK_ROTATION,
@@ -56,7 +57,11 @@ bool names_have(const struct names *names, const char *name);
 
 /* After an error in the file, @record has what came before it. */
 int record_load(const char *name, struct record *record);
+/* The count of outages stays as it is in the file, since udev writes that without LOCK_TABLE. */
 int record_save(const char *name, const struct record *record);
+/* Sets the count of outages to @count if it is still @old, or if that raises it. */
+int record_outages(const char *name, u64 old, u64 count);
+int record_remove(const char *name);
 int rotation_load(const char *path, struct rotation *rotation);
 
 #endif

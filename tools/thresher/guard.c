@@ -11,7 +11,6 @@
  * wanted, and everybody else changes the answer before dropping them.
  */
 
-#include <fcntl.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
@@ -72,16 +71,10 @@ static bool is_wanted(const char *name)
 	return file_exists(FILE_RECORD, name) && !guard_is_handed_back(name) && !is_up(name);
 }
 
-/* udev shows nothing that its helpers print, and the initramfs has no other log. */
 static void report_failure(const char *name, dev_t dev, const char *cause)
 {
-	int log = open("/dev/kmsg", O_WRONLY | O_CLOEXEC);
-
 	warn("cannot guard %s for %s: %s", DEVICE_PATH(dev), name, cause);
-	if (log < 0)
-		return;
-	dprintf(log, "<3>thresher: cannot guard %s for %s: %s\n", DEVICE_PATH(dev), name, cause);
-	close(log);
+	log_to_kernel("cannot guard %s for %s: %s", DEVICE_PATH(dev), name, cause);
 }
 
 void guard_raise(const char *name, dev_t dev)

@@ -15,6 +15,7 @@ SRCDIR ?= /usr/src
 version := $(shell sed -n 's/^PACKAGE_VERSION="\(.*\)"/\1/p' dkms.conf)
 system := tools/thresher/system
 units := $(notdir $(wildcard $(system)/*.service $(system)/*.timer))
+rules := $(notdir $(wildcard $(system)/*.rules))
 scripts := $(DESTDIR)$(DATADIR)/thresher/dmsetup-scripts
 completion := $(DESTDIR)$(DATADIR)/bash-completion/completions/thresher
 dkms-tree := $(DESTDIR)$(SRCDIR)/dm-thresher-$(version)
@@ -41,7 +42,7 @@ install-tools: tools
 	install -D -m 644 $(system)/completion.bash "$(completion)"
 	install -D -t "$(scripts)" tools/dmsetup-scripts/s*
 	install -m 644 -t "$(scripts)" tools/dmsetup-scripts/common.sh
-	$(call install-with-paths,63-thresher.rules,$(UDEVDIR))
+	for rule in $(rules); do $(call install-with-paths,$$rule,$(UDEVDIR)) || exit; done
 	$(call install-with-paths,initramfs-hook,$(HOOKDIR),thresher,755)
 	for unit in $(units); do $(call install-with-paths,$$unit,$(UNITDIR)) || exit; done
 
@@ -58,7 +59,7 @@ uninstall:
 	rm -f "$(DESTDIR)$(SBINDIR)/thresher" "$(DESTDIR)$(MANDIR)/man8/thresher.8" \
 		"$(DESTDIR)$(MANDIR)/man5/thresher.conf.5" "$(completion)" \
 		"$(DESTDIR)$(HOOKDIR)/thresher" \
-		"$(DESTDIR)$(UDEVDIR)/63-thresher.rules" $(units:%="$(DESTDIR)$(UNITDIR)/%")
+		$(rules:%="$(DESTDIR)$(UDEVDIR)/%") $(units:%="$(DESTDIR)$(UNITDIR)/%")
 	rm -rf "$(DESTDIR)$(DATADIR)/thresher"
 
 # In a copy, because dpkg-buildpackage cleans its folder and writes to the one above.

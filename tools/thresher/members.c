@@ -10,6 +10,7 @@
 
 #include "identity.h"
 #include "members.h"
+#include "outage.h"
 #include "stack.h"
 
 #define MIN_POOL_DEVICE (8U << 20)
@@ -287,7 +288,7 @@ int record_refresh(const struct volume *volume)
 
 	if (!file_exists(FILE_RECORD, volume->name))
 		return 0;
-	r = record_load(volume->name, &record);
+	r = outage_record(volume) ?: record_load(volume->name, &record);
 	if (r)
 		return r;
 	now = record;
@@ -345,6 +346,9 @@ static bool is_candidate(const struct search *search, dev_t dev)
 	struct mapping mapping;
 
 	if (holder && holder != search->own)
+		return false;
+	/* A read there might wait for the very pool that is being looked for. */
+	if (search->own && device_rests_on(dev, search->own))
 		return false;
 	if (device_attribute(dev, "dm/name", name, sizeof(name)) &&
 	    (mapper_table(name, &mapping) || starts_with(mapping.target, VOLUME_TARGET)))

@@ -20,7 +20,7 @@ int release_device(dev_t dev);
 
 /* Records the layout. With @existing, only if the volume has a record. */
 int record_layout(const char *name, const struct layout *layout, bool existing);
-/* Follows the names of the master and its content, and a pool's return. Needs LOCK_TABLE. */
+/* Follows the names of the master and its content, and a pool's outages. Needs LOCK_TABLE. */
 int record_refresh(const struct volume *volume);
 
 /* Needs LOCK_TABLE. Does nothing for a volume without a record. */

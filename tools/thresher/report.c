@@ -8,6 +8,7 @@
 #include "guard.h"
 #include "members.h"
 #include "notes.h"
+#include "outage.h"
 #include "settings.h"
 #include "shadow.h"
 
@@ -31,6 +32,8 @@ static const struct column volume_columns[] = {
 	{ "scrub", "scrub", CELL_TEXT, true },
 	{ "unsealed", "unsealed_bytes", CELL_SIZE, true },
 	{ "guarded", "guarded", CELL_TEXT, true },
+	{ "outage", "outage", CELL_TEXT, true },
+	{ "outages", "outages", CELL_NUMBER, true },
 	{}
 };
 
@@ -201,6 +204,9 @@ static void print_health(const struct volume *volume)
 	else
 		LINE("Unsealed", "all that snapshots share with the master: seal is off");
 	LINE("Errors found", "%llu", status_number(volume, "damaged"));
+	if (status_number(volume, "outages"))
+		LINE("Outages", "%llu, in which the volume went on without its pool",
+		     status_number(volume, "outages"));
 	LINE("Memory", "%s", SIZE_TEXT(status_number(volume, "memory_bytes")));
 	free(notes.notes);
 }
@@ -212,7 +218,10 @@ static void print_active(const struct volume *volume)
 	unsigned int i;
 
 	printf("%s\n", volume->name);
-	LINE("State", "%s", state_of(volume, text));
+	if (in_outage(volume))
+		LINE("State", "%s: %s", state_of(volume, text), outage_summary(volume));
+	else
+		LINE("State", "%s", state_of(volume, text));
 	LINE("Device", "%s, %s in chunks of %s", DEVICE_PATH(volume->state.dev),
 	     SIZE_TEXT(layout->sectors * SECTOR_BYTES), SIZE_TEXT(layout->chunk));
 	if (status_is(volume, "master", "complete"))
@@ -233,6 +242,12 @@ static void print_active(const struct volume *volume)
 	     kernel_without_module() ? "stays down: the next kernel has no module" : "comes up");
 	puts("  Settings");
 	settings_print(volume, "    ");
+}
+
+/* A script that polls has the keys, and does not want a warning each time. */
+static bool is_for_people(const struct args *args)
+{
+	return !arg(args, "json") && !arg(args, "noheadings");
 }
 
 static int status_one(const struct args *args, const char *name, void *rows)
@@ -259,6 +274,8 @@ static int status_one(const struct args *args, const char *name, void *rows)
 		print_active(&volume);
 	else
 		put_active(rows, &volume);
+	if (active && is_for_people(args))
+		outage_warn(&volume);
 	return 0;
 }
 

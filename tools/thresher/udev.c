@@ -11,6 +11,7 @@
 #include "commands.h"
 #include "guard.h"
 #include "identity.h"
+#include "outage.h"
 #include "partition.h"
 #include "stack.h"
 
@@ -284,6 +285,8 @@ static int udev(const struct args *args)
 		.early = !access("/conf/initramfs.conf", F_OK),
 	};
 
+	if (arg(args, "outage"))
+		return outage_announced(dev, property("THRESHER_OUTAGES"));
 	if (property_is("ACTION", "remove")) {
 		forget_device(dev);
 		return 0;
@@ -304,6 +307,6 @@ static int udev(const struct args *args)
 }
 
 const struct command udev_command = {
-	"udev", "", "describe and guard the device of the present udev event", NULL, 0, 0, NULL,
-	udev,
+	"udev", "", "describe and guard the device of the present udev event", NULL, 0, 0,
+	FLAGS({ "outage", 0, NULL, "only record the outage that the event announces" }), udev,
 };

@@ -9,6 +9,7 @@
 #include "commands.h"
 #include "members.h"
 #include "notes.h"
+#include "outage.h"
 #include "upkeep.h"
 #include "wait.h"
 
@@ -22,6 +23,8 @@ static int drain_finally(const char *name)
 	if (r)
 		return r;
 	r = volume_try(name, &volume, &active);
+	if (!r && active)
+		outage_record(&volume);
 	if (!r && active && strcmp(volume.layout.mode, "cow") != 0 &&
 	    !status_is(&volume, "state", "pool_failed")) {
 		copy_text(volume.layout.mode, "cow", sizeof(volume.layout.mode));
