@@ -9,6 +9,7 @@
 #include "changed.h"
 #include "commands.h"
 #include "guard.h"
+#include "lost.h"
 #include "members.h"
 #include "outage.h"
 #include "partition.h"
@@ -357,7 +358,7 @@ static int drain_or_explain(struct volume *volume)
 }
 
 /* udev opens devices for a moment. A writer may too, so each try drains again. */
-static int remove_drained(struct volume *volume, bool drain)
+static int remove_drained(struct volume *volume, bool drain, struct lost *lost)
 {
 	unsigned int tries;
 
@@ -368,6 +369,7 @@ static int remove_drained(struct volume *volume, bool drain)
 			return r;
 		if (!volume->state.openers && (!drain || status_is(volume, "master", "complete"))) {
 			record_refresh(volume);
+			lost_find(volume, lost);
 			r = mapper_remove(&volume->state, REMOVE_ONCE);
 			if (r != -EBUSY)
 				return r ? mapper_fail(r, "cannot deactivate %s", volume->name) : 0;
@@ -377,15 +379,19 @@ static int remove_drained(struct volume *volume, bool drain)
 	return mapping_busy(&volume->state);
 }
 
+/* It names the lost chunks, of which the drain may find more. */
 static int take_down(struct volume *volume, bool drain)
 {
+	struct lost lost = {};
 	int r = partitions_check_unused(volume) ?: shadows_close(volume, 0);
 
 	if (r)
 		return r;
-	r = partitions_unmap(volume) ?: remove_drained(volume, drain);
+	r = partitions_unmap(volume) ?: remove_drained(volume, drain, &lost);
 	if (r)
 		partitions_map(volume);
+	else
+		lost_name(volume, &lost);
 	remove_stand_ins(volume->name);
 	return r;
 }
@@ -416,11 +422,14 @@ static int deactivate_active(const struct args *args, struct volume *volume)
 	watch_update(volume);
 	if (arg(args, "if-unused") && is_in_use(volume)) {
 		printf("%s is in use, and stays active.\n", volume->name);
+		lost_warn(volume);
 		return 0;
 	}
 	r = take_down(volume, drain);
 	if (r)
 		return r;
+	if (status_number(volume, "lost_sectors"))
+		lost_advise(volume);
 	guard_hand_back(volume->name, volume->layout.master);
 	printf("Deactivated %s.\n", volume->name);
 	if (!status_is(volume, "master", "complete"))
@@ -519,13 +528,16 @@ static int remove_active(const struct args *args, struct volume *volume)
 		if (!is_stand_in(volume->layout.devices[i].dev))
 			pool[count++] = volume->layout.devices[i].dev;
 	if (!r && erase && snapshots)
-		r = confirm(args, "Remove %s and destroy its %llu snapshot%s?", volume->name,
-			    snapshots, plural(snapshots));
+		r = confirm(args, "Remove %s and destroy its %llu snapshot%s%s?", volume->name,
+			    snapshots, plural(snapshots),
+			    status_number(volume, "lost_sectors") ?
+			    ", which may have the chunks that it has lost" : "");
 	r = r ?: take_down(volume, true) ?: forget(volume->name, volume->layout.master);
 	if (r)
 		return r;
-	printf("Removed %s. %s is a plain disk with all of its data.\n", volume->name,
-	       DEVICE_PATH(volume->layout.master));
+	printf("Removed %s. %s is a plain disk with all of its data%s.\n", volume->name,
+	       DEVICE_PATH(volume->layout.master),
+	       status_number(volume, "lost_sectors") ? " but the lost chunks" : "");
 	if (erase && failed)
 		warn("its pool has failed, and was not erased; do not attach it again");
 	for (i = 0; i < count; i++)
@@ -572,7 +584,7 @@ static int remove_volume(const struct args *args)
 
 const struct command remove_command = {
 	"remove", "NAME", "take a volume away for good, leaving a plain disk",
-	"The master is drained and keeps all its data. The snapshots are destroyed.",
+	"The master is drained and keeps all that the volume has. The snapshots are destroyed.",
 	1, 1,
 	FLAGS({ "keep-pool", 0, NULL, "do not erase the pool, for 'create --attach' later" },
 	      { "force", 'f', NULL, "even if it cannot be drained, as when the pool is lost" },

@@ -6,6 +6,7 @@
 #include "boot.h"
 #include "commands.h"
 #include "guard.h"
+#include "lost.h"
 #include "members.h"
 #include "notes.h"
 #include "outage.h"
@@ -34,6 +35,7 @@ static const struct column volume_columns[] = {
 	{ "guarded", "guarded", CELL_TEXT, true },
 	{ "outage", "outage", CELL_TEXT, true },
 	{ "outages", "outages", CELL_NUMBER, true },
+	{ "lost", "lost_bytes", CELL_SIZE, true },
 	{}
 };
 
@@ -116,6 +118,22 @@ static void put_status(json_object *row, const struct volume *volume)
 	free(line);
 }
 
+static void put_lost(json_object *row, const struct volume *volume)
+{
+	json_object *ranges = need(json_object_new_array());
+	struct lost lost;
+	size_t i;
+
+	lost_find(volume, &lost);
+	for (i = 0; i < lost.count; i++) {
+		json_object *range = new_row(ranges);
+
+		put_number(range, "offset_bytes", lost.first[i].start);
+		put_number(range, "length_bytes", lost.first[i].length);
+	}
+	json_object_object_add(row, "lost_ranges", ranges);
+}
+
 static void put_active(json_object *rows, const struct volume *volume)
 {
 	const struct layout *layout = &volume->layout;
@@ -133,6 +151,7 @@ static void put_active(json_object *rows, const struct volume *volume)
 	put_text(row, "device", DEVICE_PATH(volume->state.dev));
 	put_number(row, "size_bytes", layout->sectors * SECTOR_BYTES);
 	put_status(row, volume);
+	put_lost(row, volume);
 	put_text(row, "state", state_of(volume, text));
 	put_bool(row, "low_on_space", status_number(volume, "low_on_space"));
 	put_number(row, "pending_bytes", pending_bytes(volume));
@@ -204,6 +223,9 @@ static void print_health(const struct volume *volume)
 	else
 		LINE("Unsealed", "all that snapshots share with the master: seal is off");
 	LINE("Errors found", "%llu", status_number(volume, "damaged"));
+	if (status_number(volume, "lost_sectors"))
+		LINE("Lost", "%s of the live volume",
+		     SIZE_TEXT(status_bytes(volume, "lost_sectors")));
 	if (status_number(volume, "outages"))
 		LINE("Outages", "%llu, in which the volume went on without its pool",
 		     status_number(volume, "outages"));
@@ -274,8 +296,10 @@ static int status_one(const struct args *args, const char *name, void *rows)
 		print_active(&volume);
 	else
 		put_active(rows, &volume);
-	if (active && is_for_people(args))
+	if (active && is_for_people(args)) {
 		outage_warn(&volume);
+		lost_warn(&volume);
+	}
 	return 0;
 }
 

@@ -9,6 +9,7 @@
 
 #include "commands.h"
 #include "instant.h"
+#include "lost.h"
 #include "notes.h"
 #include "partition.h"
 #include "progress.h"
@@ -17,7 +18,8 @@
 #include "wait.h"
 #include "watch.h"
 
-#define DAMAGED_ADVICE "Mount it to copy what can be read; --force restores it, damage and all."
+#define DAMAGED_ADVICE \
+	"Mount it to copy what can be read; --force restores it, and the volume loses the bad chunks."
 
 static int parse_request(const struct args *args, struct request *request)
 {
@@ -360,7 +362,16 @@ static int restore_selected(const struct args *args, struct selection *selection
 		     source->label);
 	watch_update(volume);
 	device_announce(volume->state.dev);
-	return arg(args, "wait") ? wait_drain(volume) : 0;
+	r = arg(args, "wait") ? wait_drain(volume) : volume_refresh(volume);
+	if (r)
+		return r;
+	/* Until the restore has reached the master, the kernel's list may be of either content. */
+	if (status_is(volume, "master", "complete"))
+		lost_warn(volume);
+	else if (snapshot_is(source, "damaged") || status_number(volume, "lost_sectors"))
+		warn("chunks of %s may be lost; 'thresher drain %s' names them", volume->name,
+		     volume->name);
+	return 0;
 }
 
 static int restore(const struct args *args)

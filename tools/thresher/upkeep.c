@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "commands.h"
+#include "lost.h"
 #include "members.h"
 #include "notes.h"
 #include "outage.h"
@@ -31,8 +32,10 @@ static int drain_finally(const char *name)
 		r = layout_reload(&volume, &volume.layout);
 		r = r ? mapper_fail(r, "cannot stop %s from redirecting", name) : 0;
 	}
-	if (active)
+	if (active) {
 		r = wait_drain(&volume) ?: r;
+		lost_warn(&volume);
+	}
 	close(lock);
 	return r;
 }
@@ -45,9 +48,11 @@ static int drain_one(const struct args *args, const char *name, void *unused)
 	if (arg(args, "final"))
 		return drain_finally(name);
 	r = volume_open(name, &volume) ?: wait_drain(&volume);
-	if (!r)
-		printf("Drained %s to %s.\n", name, DEVICE_PATH(volume.layout.master));
-	return r;
+	if (r)
+		return r;
+	printf("Drained %s to %s.\n", name, DEVICE_PATH(volume.layout.master));
+	lost_warn(&volume);
+	return 0;
 }
 
 static int drain(const struct args *args)
@@ -106,6 +111,7 @@ static int report_scrub(const struct volume *volume, u64 errors)
 			damaged++;
 		}
 	}
+	lost_warn(volume);
 	if (damaged) {
 		complain("", "%s has %zu damaged snapshot%s", volume->name, damaged,
 			 plural(damaged));
@@ -116,6 +122,8 @@ static int report_scrub(const struct volume *volume, u64 errors)
 		}
 		return STATUS_DAMAGED;
 	}
+	if (errors && status_number(volume, "lost_sectors"))
+		return STATUS_DAMAGED;
 	if (errors)
 		return advise(fail(STATUS_DAMAGED,
 				   "the pool of %s has damage that no snapshot is flagged for",
@@ -174,6 +182,7 @@ static int give_up(const struct volume *volume)
 static int abandon_locked(const struct args *args, struct volume *volume)
 {
 	const char *name = volume->name;
+	struct lost lost;
 	int r;
 
 	if (!status_is(volume, "state", "pool_failed"))
@@ -184,6 +193,10 @@ static int abandon_locked(const struct args *args, struct volume *volume)
 		return advise(fail(STATUS_BUSY,
 				   "cannot abandon the pool of %s: redirects remain in it", name),
 			      "Mend it and run 'thresher activate --reload', or give those writes up with 'thresher remove --force'.");
+	lost_find(volume, &lost);
+	lost_name(volume, &lost);
+	if (lost.total)
+		print_advice("Without its pool, the volume will show that data and give no error.");
 	r = confirm(args, "Give up all snapshots of %s, so that it takes writes again?", name) ?:
 	    give_up(volume);
 	if (r)
