@@ -56,7 +56,8 @@ test_full_then_incremental() {
 	set_up_streams
 	drive check copy 1
 	cat b c | thresher receive copy
-	assert_eq "$(column name,rank,flags list copy)" "a 1 received b 4 received c 1 received"
+	assert_eq "$(column name,rank,flags list copy)" \
+		"a 1 received b 4 received c 1 base,received"
 	assert_same vol@b copy@b
 	assert_same vol@c $COPY
 	assert_devices copy vol
@@ -123,7 +124,8 @@ test_a_changed_target_needs_force_and_loses_nothing() {
 	drive check copy 9 4000 8
 	drive check copy 1 0 4000
 	thresher receive copy --force <b
-	assert_eq "$(column name,flags list copy)" "a received before-receive-1 held b received"
+	assert_eq "$(column name,flags list copy)" \
+		"a received before-receive-1 held b base,received"
 	assert_same vol@b copy@b
 	drive check "$(thresher open copy@before-receive-1)" 9 4000 8
 }

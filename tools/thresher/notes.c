@@ -117,11 +117,6 @@ int notes_add(const struct volume *volume, const struct note *note)
 	return r;
 }
 
-int notes_mark_sent(const struct volume *volume, const struct snapshot *snapshot)
-{
-	return notes_add(volume, &(struct note){ NOTE_SENT, snapshot->id, snapshot->time });
-}
-
 int identities_load(const struct volume *volume, struct identities *identities)
 {
 	dev_t dev = volume->layout.devices[0].dev;

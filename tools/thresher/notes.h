@@ -29,7 +29,6 @@ const struct note *notes_find(const struct notes *notes, enum note_kind kind,
 			      const struct snapshot *snapshot);
 /* Replaces one of its kind and id, and drops those of snapshots that are gone. */
 int notes_add(const struct volume *volume, const struct note *note);
-int notes_mark_sent(const struct volume *volume, const struct snapshot *snapshot);
 
 /* What streams call a snapshot, and its size in bytes where it came from. */
 struct identity {

@@ -14,6 +14,7 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
+#include "bases.h"
 #include "commands.h"
 #include "notes.h"
 #include "partition.h"
@@ -248,16 +249,16 @@ static int take_guard(struct receiving *receiving)
 	int r = 0;
 
 	if (receiving->base.id)
-		r = reader_open(&receiving->base_reader, volume, &receiving->base);
+		r = reader_open(&receiving->base_reader, volume, &receiving->base, false);
 	if (!r && volume->count && volume->snapshots[volume->count - 1].id != receiving->base.id)
 		r = reader_open(&receiving->last_reader, volume,
-				&volume->snapshots[volume->count - 1]);
+				&volume->snapshots[volume->count - 1], false);
 	do
 		snprintf(guard->label, sizeof(guard->label), "before-receive-%u", ++attempt);
 	while (snapshot_by_name(volume, guard->label));
 	guard->sectors = volume->layout.sectors;
 	return r ?: snapshot_take(volume, &request, &guard->id) ?:
-	       reader_open(&receiving->guard_reader, volume, guard);
+	       reader_open(&receiving->guard_reader, volume, guard, false);
 }
 
 /* Chunks may have been written and yet be the same, as after a stream that was undone. */
@@ -362,6 +363,8 @@ static int commit(struct receiving *receiving)
 	r = notes_add(volume, &note);
 	if (r)
 		mapper_message(&volume->state, NULL, "delete %llu", note.id);
+	else
+		bases_update(volume);
 	return r;
 }
 

@@ -3,12 +3,12 @@
  * status, list, usage and changes.
  */
 
+#include "bases.h"
 #include "boot.h"
 #include "commands.h"
 #include "guard.h"
 #include "lost.h"
 #include "members.h"
-#include "notes.h"
 #include "outage.h"
 #include "settings.h"
 #include "shadow.h"
@@ -373,11 +373,26 @@ static void put_mount_point(json_object *row, const struct volume *volume,
 	free(shadows.mappings);
 }
 
+/* The kernel's, each after a comma. A base's hold is not shown as one, since it stops no user. */
+static char *kernel_flags(const struct snapshot *snapshot, const struct notes *notes, char *text)
+{
+	bool base = is_held_as_base(notes, snapshot);
+	char *words = need(strdup(snapshot->flags)), *end = text, *word;
+
+	for (word = strtok(words, ","); word; word = strtok(NULL, ","))
+		if (!base || (strcmp(word, "held") != 0 && strcmp(word, "yields") != 0))
+			end += sprintf(end, ",%s", word);
+	sprintf(end, "%s", base ? ",base" : "");
+	free(words);
+	return text;
+}
+
 static json_object *snapshot_row(json_object *rows, const struct volume *volume,
 				 const struct snapshot *snapshot, const struct notes *notes)
 {
 	char *full = format_text("%s@%s", volume->name, snapshot->label);
-	char *flags = format_text("%s%s%s%s%s", *snapshot->flags ? "," : "", snapshot->flags,
+	char text[sizeof(snapshot->flags) + 1];
+	char *flags = format_text("%s%s%s%s", kernel_flags(snapshot, notes, text),
 				  snapshot->rank ? "" : ",lazy",
 				  notes_find(notes, NOTE_SENT, snapshot) ? ",sent" : "",
 				  notes_find(notes, NOTE_RECEIVED, snapshot) ? ",received" : "");

@@ -7,11 +7,11 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "bases.h"
 #include "boot.h"
 #include "commands.h"
 #include "hook.h"
 #include "members.h"
-#include "notes.h"
 #include "shadow.h"
 #include "table.h"
 #include "upkeep.h"
@@ -55,7 +55,8 @@ static int load_verdicts(struct run *run)
 		struct verdict *verdict = &run->verdicts[i];
 
 		verdict_init(verdict, &run->rotation.policy, snapshot->name);
-		verdict->held = snapshot_is(snapshot, "held");
+		verdict->held = snapshot_is(snapshot, "held") &&
+				!is_held_as_base(&run->notes, snapshot);
 		verdict->open = snapshot_is(snapshot, "open");
 		verdict->damaged = snapshot_is(snapshot, "damaged");
 		verdict->sent = notes_find(&run->notes, NOTE_SENT, snapshot);
@@ -326,8 +327,11 @@ static int rotate_volume(const struct args *args, struct run *run, json_object *
 	const char *name = run->volume.name, *path = arg(args, "config");
 	int r;
 
-	if (!arg(args, "dry-run"))
+	if (!arg(args, "dry-run")) {
 		refresh_record(&run->volume);
+		/* As after an upgrade, an eviction, or a command that was killed. */
+		bases_update(&run->volume);
+	}
 	if (!path && !file_exists(FILE_ROTATION, name))
 		return !args->count ? 0 :
 		       advise(fail(STATUS_MISSING, "%s has no rotation", name),

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0-only
-/* send: reads a snapshot, or what changed since its base, through a shadow of its own. */
+/*
+ * send reads a snapshot, or what changed since its base, through a shadow of its
+ * own. That is evictable, so that a reader who stalls cannot fill the pool for good.
+ */
 
 #include <fcntl.h>
 #include <signal.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "bases.h"
 #include "commands.h"
-#include "notes.h"
 #include "progress.h"
 #include "shadow.h"
 #include "transfer.h"
@@ -99,6 +102,8 @@ static int send_to(struct sending *sending, int fd)
 		r = stream_fail(&stream, r);
 	for (i = 0; !r && i < sending->extents.count; i++)
 		r = send_extent(sending, &stream, buffer, &sending->extents.extents[i]);
+	/* Even if all of it was read: the other side would take it for the next base. */
+	r = r ?: reader_check(&sending->reader);
 	if (!r) {
 		r = stream_write_end(&stream);
 		r = r ? stream_fail(&stream, r) : 0;
@@ -117,7 +122,7 @@ static int send_to_file(struct sending *sending, const char *path)
 	int r = fd < 0 ? fail_errno("cannot create %s", path) : send_to(sending, fd);
 
 	return draft_finish(fd, draft, path, r) ?:
-	       notes_mark_sent(sending->volume, sending->snapshot);
+	       bases_mark_sent(sending->volume, sending->snapshot);
 }
 
 static int check_output(const struct args *args, const char *path)
@@ -158,7 +163,7 @@ static int send_selected(struct sending *sending, struct selection *selection, c
 	if (!r && sending->base && sending->base->id >= sending->snapshot->id)
 		r = fail(STATUS_USAGE, "the base, %s, must be older than %s", sending->base->label,
 			 sending->snapshot->label);
-	r = r ?: reader_open(&sending->reader, sending->volume, sending->snapshot) ?:
+	r = r ?: reader_open(&sending->reader, sending->volume, sending->snapshot, true) ?:
 	    describe(sending) ?:
 	    (path ? send_to_file(sending, path) : send_to(sending, STDOUT_FILENO));
 	reader_close(&sending->reader);

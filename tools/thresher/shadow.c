@@ -7,7 +7,7 @@
 
 #include "shadow.h"
 
-/* The table is "MAJOR:MINOR ID [1 writable]". */
+/* The table is "MAJOR:MINOR ID [1 writable|evictable]". */
 static u64 shadow_snapshot(const struct volume *volume, const struct mapping *shadow)
 {
 	unsigned int high, low;
@@ -120,7 +120,8 @@ int shadows_tidy(const struct volume *volume)
 	return close_some(volume, 0, true);
 }
 
-int reader_open(struct reader *reader, struct volume *volume, struct snapshot *snapshot)
+int reader_open(struct reader *reader, struct volume *volume, struct snapshot *snapshot,
+		bool evictable)
 {
 	const struct target target = { volume, snapshot, snapshot->label };
 	static unsigned int serial;
@@ -130,8 +131,16 @@ int reader_open(struct reader *reader, struct volume *volume, struct snapshot *s
 	if (r)
 		return r;
 	snprintf(purpose, sizeof(purpose), "%d.%u", getpid(), serial++);
-	if (!shadow_describe(&reader->shadow, &target, purpose, false))
+	reader->volume = volume;
+	reader->id = snapshot->id;
+	if (!shadow_describe(&reader->shadow, &target, purpose, false)) {
+		size_t used = strlen(reader->shadow.line);
+
+		if (evictable && has_outages(volume))
+			copy_text(reader->shadow.line + used, " 1 evictable",
+				  MAPPER_LINE_SIZE - used);
 		r = mapper_create(&reader->shadow);
+	}
 	if (r) {
 		r = mapper_fail(r, "cannot open %s@%s", volume->name, snapshot->label);
 	} else {
@@ -144,16 +153,35 @@ int reader_open(struct reader *reader, struct volume *volume, struct snapshot *s
 	return r;
 }
 
+int reader_check(const struct reader *reader)
+{
+	const char *name = reader->shadow.name;
+	char *list;
+	bool gone;
+
+	if (mapper_message(&reader->volume->state, &list, "list %llu", reader->id))
+		return 0;
+	gone = field_number(list, "id") != reader->id;
+	free(list);
+	if (!gone)
+		return 0;
+	return advise(fail(STATUS_FULL, "%.*s was evicted while it was read, as the pool is full",
+			   (int)(strrchr(name, '@') - name), name),
+		      "Send a newer snapshot. A held one stays, but then writes to %s may fail.",
+		      reader->volume->name);
+}
+
 int reader_read(const struct reader *reader, void *buffer, u64 offset, size_t length)
 {
 	const char *name = reader->shadow.name;
 	ssize_t got = pread(reader->fd, buffer, length, (off_t)offset);
+	int error = got < 0 ? errno : EIO;
 
 	if (got == (ssize_t)length)
 		return 0;
-	return advise(fail(STATUS_DAMAGED, "cannot read %.*s near byte %llu: %s",
-			   (int)(strrchr(name, '@') - name), name, offset,
-			   strerror(got < 0 ? errno : EIO)),
+	return reader_check(reader) ?:
+	       advise(fail(STATUS_DAMAGED, "cannot read %.*s near byte %llu: %s",
+			   (int)(strrchr(name, '@') - name), name, offset, strerror(error)),
 		      "The snapshot is damaged, or a device has failed; see 'thresher status' and 'thresher scrub'.");
 }
 

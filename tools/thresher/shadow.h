@@ -32,13 +32,19 @@ int shadow_close(const struct volume *volume, const struct mapping *shadow);
 struct reader {
 	struct mapping shadow;
 	int fd;
+	const struct volume *volume;
+	u64 id;
 };
 
 #define NO_READER { .fd = -1 }
 
-int reader_open(struct reader *reader, struct volume *volume, struct snapshot *snapshot);
+/* With @evictable, a full pool may take the snapshot all the same, if the module can. */
+int reader_open(struct reader *reader, struct volume *volume, struct snapshot *snapshot,
+		bool evictable);
 /* Whole sectors of the volume, into a direct_buffer(). */
 int reader_read(const struct reader *reader, void *buffer, u64 offset, size_t length);
+/* Fails if the snapshot has been evicted. */
+int reader_check(const struct reader *reader);
 void reader_close(struct reader *reader);
 
 #endif

@@ -7,10 +7,10 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
+#include "bases.h"
 #include "commands.h"
 #include "instant.h"
 #include "lost.h"
-#include "notes.h"
 #include "partition.h"
 #include "progress.h"
 #include "shadow.h"
@@ -143,6 +143,13 @@ static bool is_repeated(const struct selection *selection, const struct target *
 	return other != target;
 }
 
+/* A base's hold gives way to a deletion, which then fails only if it is open. */
+static bool hold_is_in_the_way(const struct snapshot *snapshot)
+{
+	return snapshot_is(snapshot, "held") &&
+	       !(snapshot_is(snapshot, "yields") && snapshot_is(snapshot, "open"));
+}
+
 /* Sends "VERB ID EXTRA" for each, and goes on after a refusal. */
 static int tell_each(struct selection *selection, const char *verb, const char *extra,
 		     const char *done)
@@ -157,19 +164,20 @@ static int tell_each(struct selection *selection, const char *verb, const char *
 
 		if (is_repeated(selection, target))
 			continue;
-		r = mapper_message(&target->volume->state, NULL, "%s %llu %s", verb,
-				   target->snapshot->id, extra);
+		r = bases_tell(target->volume, target->snapshot->id, verb, extra);
 		if (!r) {
 			printf("%s %s@%s.\n", done, name, label);
 			continue;
 		}
 		status = mapper_fail(r, "cannot %s %s@%s", verb, name, label);
-		if (r == -EBUSY && snapshot_is(target->snapshot, "held") && !strcmp(verb, "delete"))
+		if (r == -EBUSY && hold_is_in_the_way(target->snapshot) && !strcmp(verb, "delete"))
 			print_advice("Release it with 'thresher release %s@%s'.", name, label);
 		else if (r == -EBUSY)
 			print_advice("Use 'thresher umount %s@%s' or 'thresher close' first.",
 				     name, label);
 	}
+	for (i = 0; i < selection->nr_volumes; i++)
+		bases_update(&selection->volumes[i]);
 	return status;
 }
 
@@ -279,7 +287,7 @@ static int mark_selected(const struct args *args, struct selection *selection)
 	int r = 0;
 
 	for (i = 0; !r && i < selection->count; i++)
-		r = notes_mark_sent(selection->targets[i].volume, selection->targets[i].snapshot);
+		r = bases_mark_sent(selection->targets[i].volume, selection->targets[i].snapshot);
 	return r;
 }
 
@@ -290,9 +298,9 @@ static int mark_sent(const struct args *args)
 
 const struct command mark_sent_command = {
 	"mark-sent", "NAME@SNAP...", "note that snapshots have arrived at their backup",
-	"Rotation keeps the newest such snapshot as the base of the next stream, and with\n"
-	"drop_sent deletes the others. 'send --output' marks by itself; a pipe cannot\n"
-	"tell whether its other end succeeded.",
+	"The newest such snapshot is the base of the next stream: rotation keeps it, and a\n"
+	"full pool evicts it last. With drop_sent, rotation deletes the others.\n"
+	"'send --output' marks by itself; a pipe cannot tell whether its other end succeeded.",
 	1, MANY, NULL, mark_sent,
 };
 
