@@ -179,14 +179,14 @@ test_a_snapshot_goes_off_line_and_comes_back() {
 	assert_eq "$(status live_sectors)" 256
 }
 
-test_a_snapshot_that_is_evicted_on_its_way_back_is_not_reported() {
+test_a_snapshot_that_has_no_room_on_its_way_back_is_not_reported() {
 	create 16M 32M
 	thresher snapshot vol --name old
 	thresher send vol@old --output old.stream
 	thresher delete vol@old
 	drive write vol 2
 	thresher settle
-	exits $FULL "evicted at once" thresher receive vol --snapshot-only --input old.stream
+	exits $FULL "the pool of vol is full" thresher receive vol --snapshot-only --input old.stream
 	assert_snapshots vol ""
 	drive check vol 2
 }

@@ -6,17 +6,16 @@
  * Before the first write it takes a guard snapshot. Comparing that with the
  * base shows whether the volume is still the base, and copying from it undoes a
  * stream that fails. After a crash, the guard is still there to be restored.
- * Only blocks that differ are written, so the pool pays for nothing else.
+ * Only blocks that differ are written, so the pool pays for nothing else, and
+ * budget.c sees to it that no snapshot pays for a stream that is refused.
  */
 
 #include <fcntl.h>
-#include <signal.h>
-#include <stdatomic.h>
 #include <unistd.h>
 
 #include "bases.h"
+#include "budget.h"
 #include "commands.h"
-#include "notes.h"
 #include "partition.h"
 #include "progress.h"
 #include "shadow.h"
@@ -42,19 +41,8 @@ struct receiving {
 	struct reader base_reader, guard_reader, last_reader;
 	bool keep_guard;
 	struct extents written;
+	struct budget budget;
 };
-
-static atomic_int interrupted;
-
-static void interrupt(int number)
-{
-	interrupted = number;
-}
-
-static int check_interrupted(void)
-{
-	return interrupted ? fail(STATUS_FAILED, "interrupted") : 0;
-}
 
 /* Reads whole blocks around a range into @present, and returns where they start. */
 static int read_present(struct receiving *receiving, u64 offset, size_t length, u64 *start,
@@ -108,16 +96,18 @@ static int patch(struct receiving *receiving, u64 offset, const u8 *data, size_t
 	return r ?: write_run(receiving, start, run, size, track);
 }
 
-enum pass { COMPARE, COPY, UNDO };
+enum pass { COMPARE, COUNT, COPY, UNDO };
 
 static int visit_step(struct receiving *receiving, const struct reader *reader, enum pass pass,
 		      u64 offset, size_t length)
 {
 	size_t size;
 	u64 start;
-	int r = (pass == UNDO ? 0 : check_interrupted()) ?:
+	int r = (pass == UNDO ? 0 : transfer_check()) ?:
 		reader_read(reader, receiving->wanted, offset, length);
 
+	if (!r && pass == COUNT)
+		return budget_count(&receiving->budget, offset, receiving->wanted, length);
 	if (r || pass != COMPARE)
 		return r ?: patch(receiving, offset, receiving->wanted, length, pass == COPY);
 	r = read_present(receiving, offset, length, &start, &size);
@@ -130,7 +120,7 @@ static int visit_step(struct receiving *receiving, const struct reader *reader, 
 static int visit(struct receiving *receiving, const struct reader *reader,
 		 const struct extents *extents, enum pass pass)
 {
-	static const char *const labels[] = { "Comparing", "Rolling back", "Undoing" };
+	static const char *const labels[] = { "Comparing", "Measuring", "Rolling back", "Undoing" };
 	u64 limit = reader->shadow.sectors * SECTOR_BYTES, done = 0;
 	size_t i;
 	int r = 0;
@@ -258,7 +248,8 @@ static int take_guard(struct receiving *receiving)
 	while (snapshot_by_name(volume, guard->label));
 	guard->sectors = volume->layout.sectors;
 	return r ?: snapshot_take(volume, &request, &guard->id) ?:
-	       reader_open(&receiving->guard_reader, volume, guard, false);
+	       reader_open(&receiving->guard_reader, volume, guard, false) ?:
+	       budget_open(&receiving->budget);
 }
 
 /* Chunks may have been written and yet be the same, as after a stream that was undone. */
@@ -274,6 +265,9 @@ static int return_to_base(struct receiving *receiving)
 			 receiving->base.label);
 		r = refuse_overwrite(receiving);
 	}
+	if (!r && receiving->keep_guard && receiving->budget.watching)
+		r = visit(receiving, &receiving->base_reader, &changes, COUNT);
+	r = r ?: budget_start(&receiving->budget);
 	if (!r && receiving->keep_guard)
 		r = visit(receiving, &receiving->base_reader, &changes, COPY);
 	free(changes.extents);
@@ -295,7 +289,7 @@ static int prepare(struct receiving *receiving)
 		return refuse_overwrite(receiving);
 	}
 	receiving->keep_guard = true;
-	return take_guard(receiving);
+	return take_guard(receiving) ?: budget_start(&receiving->budget);
 }
 
 static int apply(struct receiving *receiving)
@@ -308,7 +302,7 @@ static int apply(struct receiving *receiving)
 		while (!r && extent.length) {
 			size_t length = min_t(u64, extent.length, STEP);
 
-			r = check_interrupted() ?:
+			r = transfer_check() ?: budget_admit(&receiving->budget, &extent, length) ?:
 			    patch(receiving, extent.offset, extent.data, length,
 				  receiving->guard.id);
 			extent.offset += length;
@@ -318,7 +312,7 @@ static int apply(struct receiving *receiving)
 		}
 	}
 	progress_erase();
-	return more < 0 ? check_interrupted() ?: stream_fail(stream, more) : r;
+	return more < 0 ? transfer_check() ?: stream_fail(stream, more) : r;
 }
 
 static int make_durable(struct receiving *receiving)
@@ -424,10 +418,17 @@ static int receive_stream(struct receiving *receiving)
 	receiving->guard = (struct snapshot){};
 	receiving->written = (struct extents){};
 	receiving->keep_guard = false;
+	receiving->budget = (struct budget){
+		&receiving->volume, &receiving->stream, receiving->fd,
+		arg(receiving->args, "snapshot-only"), .spool = -1,
+	};
 
 	r = check_stream(receiving) ?: prepare(receiving);
 	started = !r || receiving->written.count;
-	r = r ?: apply(receiving) ?: commit(receiving);
+	r = r ?: apply(receiving);
+	/* First, as the notes may be on the file system that the spool has filled. */
+	budget_close(&receiving->budget);
+	r = r ?: commit(receiving);
 	if (started && (r || arg(receiving->args, "snapshot-only"))) {
 		int failure = undo(receiving);
 
@@ -447,13 +448,11 @@ static int receive_all(struct receiving *receiving, int input)
 	struct stream *stream = &receiving->stream;
 	int r = 0, more = stream_init(stream, input);
 
-	/* When ssh goes away, so does the output. */
-	signal(SIGPIPE, SIG_IGN);
-	catch_signals(interrupt);
+	transfer_catch_signals();
 	while (!r && more >= 0 && (more = stream_read_header(stream)) > 0)
 		r = receive_stream(receiving);
 	if (more < 0)
-		r = check_interrupted() ?: stream_fail(stream, more);
+		r = transfer_check() ?: stream_fail(stream, more);
 	stream_destroy(stream);
 	return r;
 }
@@ -489,17 +488,17 @@ static int receive(const struct args *args)
 	free(receiving.present);
 	free(receiving.wanted);
 	volume_close(volume);
-	if (interrupted && r) {
-		fflush(stdout);
-		raise(interrupted);
-	}
+	if (r)
+		transfer_raise();
 	return r;
 }
 
 const struct command receive_command = {
 	"receive", "NAME", "apply streams to an unmounted volume, making a snapshot of each",
 	"Make the volume first, on a blank disk that is large enough. A stream that is\n"
-	"out of order, cut short or corrupt is refused, and leaves everything as it was.",
+	"out of order, cut short or corrupt is refused, and leaves everything as it was.\n"
+	"Snapshots are evicted only for one that is verified and then fits; from a pipe,\n"
+	"that takes room for it in TMPDIR or /var/tmp.",
 	1, 1,
 	FLAGS({ "input", 'i', "FILE", "read this in place of standard input" },
 	      { "name", 'n', "SNAP", "name the snapshot this, not as it was" },

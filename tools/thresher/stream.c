@@ -81,6 +81,7 @@ int stream_init(struct stream *stream, int fd)
 {
 	*stream = (struct stream){
 		.fd = fd,
+		.copy = -1,
 		.stored = malloc(STREAM_MAX_DATA),
 		.plain = malloc(STREAM_MAX_DATA),
 	};
@@ -93,6 +94,30 @@ void stream_destroy(struct stream *stream)
 {
 	free(stream->stored);
 	free(stream->plain);
+}
+
+void stream_follow(struct stream *ahead, const struct stream *stream)
+{
+	ahead->position = stream->position;
+	ahead->covered = stream->covered;
+	ahead->header = stream->header;
+	ahead->chain = stream->chain;
+	ahead->end = stream->end;
+}
+
+static int keep_copy(struct stream *stream, const u8 *data, size_t size)
+{
+	while (stream->copy >= 0 && size) {
+		ssize_t put = write(stream->copy, data, size);
+
+		if (put < 0) {
+			stream->copy_failed = true;
+			return io_failed(stream, "keep a copy of");
+		}
+		data += put;
+		size -= put;
+	}
+	return 0;
 }
 
 /* ssh can leave a descriptor that it shares in non-blocking mode. */
@@ -116,7 +141,7 @@ static int read_some(struct stream *stream, void *buffer, size_t size, size_t *d
 		*done += max(got, 0L);
 	}
 	stream->position += *done;
-	return 0;
+	return keep_copy(stream, buffer, *done);
 }
 
 static int cut_short(struct stream *stream)

@@ -32,6 +32,8 @@ struct stream_extent {
 
 struct stream {
 	int fd;
+	int copy;		/* gets all that is read, unless it is -1 */
+	bool copy_failed;
 	char error[160];
 	u64 position;		/* bytes of the stream so far */
 	u64 covered;		/* bytes of the snapshot so far */
@@ -52,6 +54,9 @@ static inline bool stream_is_full(const struct stream_header *header)
 /* It must be destroyed even if this fails. @fd stays open. */
 int stream_init(struct stream *stream, int fd);
 void stream_destroy(struct stream *stream);
+
+/* Makes @ahead, which has had stream_init(), read on from where @stream is. */
+void stream_follow(struct stream *ahead, const struct stream *stream);
 
 /* Streams may follow each other. Returns 1, or 0 if the input ends before another. */
 int stream_read_header(struct stream *stream);

@@ -2,10 +2,39 @@
 /* Between stream.c, which prints nothing, and the user. */
 
 #include <fcntl.h>
+#include <signal.h>
+#include <stdatomic.h>
 #include <unistd.h>
 
 #include "cli.h"
 #include "transfer.h"
+
+static atomic_int interrupted;
+
+static void interrupt(int number)
+{
+	interrupted = number;
+}
+
+void transfer_catch_signals(void)
+{
+	/* When ssh goes away, so does the output. A spool may outgrow 'ulimit -f'. */
+	signal(SIGPIPE, SIG_IGN);
+	signal(SIGXFSZ, SIG_IGN);
+	catch_signals(interrupt);
+}
+
+int transfer_check(void)
+{
+	return interrupted ? fail(STATUS_FAILED, "interrupted") : 0;
+}
+
+void transfer_raise(void)
+{
+	fflush(stdout);
+	if (interrupted)
+		raise(interrupted);
+}
 
 int stream_fail(const struct stream *stream, int error)
 {

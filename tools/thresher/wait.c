@@ -138,6 +138,14 @@ int wait_evacuate(struct volume *volume, dev_t dev)
 	return wait_for(volume, "Evacuating", message, measure_leaving);
 }
 
+int wait_room(struct volume *volume, u64 bytes)
+{
+	char message[TEXT_SIZE];
+
+	snprintf(message, sizeof(message), "make_room %llu", DIV_ROUND_UP(bytes, SECTOR_BYTES));
+	return send_patiently(volume, message);
+}
+
 int wait_scrub(struct volume *volume)
 {
 	char label[2 * VOLUME_NAME_SIZE];

@@ -9,6 +9,8 @@
 int wait_drain(struct volume *volume);
 int wait_settle(struct volume *volume);
 int wait_evacuate(struct volume *volume, dev_t dev);
+/* Has the pool free that much, at the cost of snapshots if need be. Returns a negative errno. */
+int wait_room(struct volume *volume, u64 bytes);
 /* For a scrub that is running. */
 int wait_scrub(struct volume *volume);
 
