@@ -42,6 +42,8 @@ an_upgrade_keeps_them_mounted() {
 
 the_new_command_works_the_old_module() {
 	thresher status home
+	refuses 'too old for on_failure' thresher set home on_failure=continue
+	thresher send home@released --output /root/released
 	thresher snapshot home --name upgraded
 	umount /home
 	thresher restore home@released --no-check --yes

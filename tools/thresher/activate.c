@@ -206,7 +206,7 @@ static void refresh_record(const char *name)
 		record_refresh(&volume);
 }
 
-/* Only the superblock tells whether the pool came back in time, and not for certain. */
+/* The record may be behind: the pool can have come back since it was last refreshed. */
 static void report_outage(const char *name)
 {
 	warn("%s was last seen going on without its pool", name);

@@ -60,8 +60,9 @@ json_object *settings_json(const struct volume *volume)
 	for (setting = settings; setting < SETTINGS_END; setting++) {
 		u64 number = status_number(volume, setting->name);
 
-		/* Null, if the module is older than the setting. */
-		if (setting->unit == UNIT_WORD || !*STATUS_TEXT(volume, setting->name))
+		/* Null, if the pool is open and the module is older than the setting. */
+		if (setting->unit == UNIT_WORD ||
+		    (*STATUS_TEXT(volume, "on_full") && !*STATUS_TEXT(volume, setting->name)))
 			put_text(object, setting->name, STATUS_TEXT(volume, setting->name));
 		else
 			put_number(object, setting->name,
