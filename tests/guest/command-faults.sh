@@ -85,8 +85,10 @@ test_a_mounted_volume_outlives_its_pool_which_returns_as_another_device() {
 	assert_recorded ""
 	echo afterwards >>mnt/file
 	umount mnt
-	assert_snapshots vol old
 	e2fsck -fn $VOLUME
+	exits $DAMAGED "Damaged: vol@old" thresher scrub vol
+	tell delete old
+	tell settle
 }
 
 test_a_volume_that_goes_down_in_an_outage_has_no_wrong_snapshot() {
@@ -96,7 +98,7 @@ test_a_volume_that_goes_down_in_an_outage_has_no_wrong_snapshot() {
 	drive write "$master" 1
 	create_on_frail_pool
 
-	# The pool came back just after the announcement, which waits for no command.
+	# An announcement waits for no command, and is forgotten once the pool works.
 	exec {lock}>/run/thresher/vol.table
 	flock "$lock"
 	announce 1
@@ -183,6 +185,7 @@ test_the_hold_of_a_base_is_not_the_users() {
 test_a_stream_evicts_only_if_it_is_accepted() {
 	set_up_backups
 	stream_of good 4 8
+	tell snapshot name same
 	stream_of large 5 13
 
 	exits $FULL "the pool of copy is full" thresher receive copy <large
@@ -190,16 +193,18 @@ test_a_stream_evicts_only_if_it_is_accepted() {
 	head -c -1 good | exits $DAMAGED "cut short" thresher receive copy
 	assert_backups_are_whole
 
-	thresher receive copy < <(cat good)
-	assert_snapshots copy "b3 good"
+	# Too small for all of it, so it is spooled from where the free space ends.
+	mount_at spool spool -t tmpfs -o size=6m
+	thresher send -i good vol@same >>good
+	TMPDIR=spool thresher receive copy < <(cat good)
+	assert_snapshots copy "b2 b3 good same"
 	drive check copy 4 0 $((8 * MIB))
 }
 
-test_a_pipe_is_spooled_from_where_the_free_space_ends() {
+test_a_stream_that_cannot_be_spooled_is_undone_without_eviction() {
 	set_up_backups
 	stream_of good 4 8
-	mkdir spool
-	mount -t tmpfs -o size=64k spool spool
+	mount_at spool spool -t tmpfs -o size=64k
 	thresher set copy mode=row
 	TMPDIR=spool exits $FULL "Set TMPDIR" thresher receive copy < <(cat good)
 	assert_backups_are_whole

@@ -4,8 +4,8 @@
  * the snapshots are losing. So the record has the count of outages for that time,
  * and an activation tells it to the pool, which then stops trusting the master.
  *
- * The count is dropped once the pool works again. It may be one too high, if the
- * pool came back just after the announcement, and that would cost unsealed chunks.
+ * A pool that works again has the count itself, so it is dropped from the record,
+ * which older releases can then read again.
  */
 
 #include "outage.h"
@@ -41,14 +41,15 @@ int outage_record(const struct volume *volume)
 	u64 count;
 	int r;
 
-	if (!has_outages(volume) || !file_exists(FILE_RECORD, volume->name))
+	if (!*STATUS_TEXT(volume, "outages") || !file_exists(FILE_RECORD, volume->name))
 		return 0;
 	/* In this order, so that an outage which is announced meanwhile is not dropped. */
 	r = record_load(now.name, &record) ?: volume_refresh(&now);
 	if (r)
 		return r;
 	count = status_number(&now, "outages");
-	if (status_is(&now, "outage", "bypassed") && count > record.outages)
+	/* After a resume that could not open the pool, the status has only the count. */
+	if ((status_is(&now, "outage", "bypassed") || !has_outages(&now)) && count > record.outages)
 		return record_outages(now.name, 0, count);
 	if (record.outages && !status_is(&now, "state", "pool_failed"))
 		return record_outages(now.name, record.outages, 0);
