@@ -65,24 +65,32 @@ const char *outage_summary(const struct volume *volume)
 	return "I/O that needs the pool fails";
 }
 
+/* Why the master alone is not the volume, or NULL. */
+static const char *obstacle(const struct volume *volume)
+{
+	if (!status_is(volume, "master", "complete"))
+		return "the master is incomplete";
+	return status_number(volume, "lost_sectors") ? "the master cannot show lost chunks" : NULL;
+}
+
 void outage_warn(const struct volume *volume)
 {
-	bool complete = status_is(volume, "master", "complete");
+	const char *why = obstacle(volume);
 
 	if (!in_outage(volume))
 		return;
 	warn("the pool of %s has failed: %s", volume->name, outage_summary(volume));
 	if (status_is(volume, "outage", "waiting")) {
-		print_advice("Once it has been away for %s, %s.",
+		print_advice("Once it has been away for %s, %s%s.",
 			     DURATION_TEXT(status_number(volume, "failure_timeout")),
-			     complete ? "the volume goes on without it" :
-					"they fail, since the master is incomplete");
+			     why ? "they fail: " : "the volume goes on without it", why ?: "");
 	} else if (status_is(volume, "outage", "bypassed")) {
 		print_advice("No snapshot can be read or taken. They lose each chunk that is");
 		print_advice("overwritten now, and their unsealed ones too if the volume is");
 		print_advice("stopped before the pool is back.");
-	} else if (!complete) {
-		print_advice("The volume cannot go on without it: the master is incomplete.");
+	} else {
+		print_advice("The volume cannot go on without it: %s.",
+			     why ?: "it may have writes that the master lacks");
 	}
 	print_advice("It is taken back when it answers, or as another device by");
 	print_advice("'thresher activate %s'. If it is lost, see 'thresher remove --force'.",
