@@ -195,7 +195,7 @@ test_a_stream_evicts_only_if_it_is_accepted() {
 
 	# Too small for all of it, so it is spooled from where the free space ends.
 	mount_at spool spool -t tmpfs -o size=6m
-	thresher send -i good vol@same >>good
+	thresher send -i vol@good vol@same >>good
 	TMPDIR=spool thresher receive copy < <(cat good)
 	assert_snapshots copy "b2 b3 good same"
 	drive check copy 4 0 $((8 * MIB))

@@ -5,7 +5,7 @@
 readonly VIRTIO_BLK=/sys/bus/virtio/drivers/virtio_blk
 
 data_has() {
-	[[ $(thresher status data -o "$1" --noheadings) == "$2" ]]
+	[[ $(thresher status data -o "$1" --noheadings | xargs) == "$2" ]]
 }
 
 # Prints the name by which the disk can be plugged in again.
