@@ -10,6 +10,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "outage.h"
 #include "progress.h"
 #include "wait.h"
 
@@ -122,7 +123,10 @@ int wait_drain(struct volume *volume)
 
 	if (r || status_is(volume, "master", "complete"))
 		return r;
-	return wait_for(volume, "Draining", "drain", measure_pending);
+	r = wait_for(volume, "Draining", "drain", measure_pending);
+	if (r && !volume_refresh(volume))
+		outage_warn(volume);
+	return r;
 }
 
 int wait_settle(struct volume *volume)
