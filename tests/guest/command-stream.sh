@@ -65,6 +65,8 @@ test_full_then_incremental() {
 	assert_le "$(stat -c %s b)" $((256 * 1024 + 1024)) "the stream of 256 KiB"
 	assert_eq "$(column kind,base,data verify a b c)" \
 		"full - 2097152 incremental a 262144 incremental b $((320 * 512))"
+	# Or the reads of sealing would be counted too.
+	thresher settle vol
 	assert_le "$(cost read "$master $pool" thresher send -i a vol@b)" $((512 + 64)) \
 		"sectors read"
 	exits 0 "Sending [" typed "" "thresher send vol@c -o file"
