@@ -291,7 +291,8 @@ static int attempt(struct thr_volume *volume)
 	struct thr_pool *failed = volume->pool, *pool;
 	int r;
 
-	if (!failed || !READ_ONCE(volume->outage.state) || READ_ONCE(volume->phase) == THR_SUSPENDED)
+	if (!failed || !READ_ONCE(volume->outage.state) ||
+	    READ_ONCE(volume->phase) == THR_SUSPENDED)
 		return -EAGAIN;
 	/* A sleep's own sync may be waiting for the pool, unless that is bypassed. */
 	if (READ_ONCE(volume->power.state) != THR_AWAKE ||

@@ -132,7 +132,8 @@ static int recover(struct thr_pool *pool, enum thr_verdict verdict)
 		thr_log(pool->config.name, "dropping all snapshots");
 		/* The journal is not read, and may have given out this many ids. */
 		pool->counters[THR_LAST_SNAPSHOT] += pool->journal.size;
-		pool->counters[THR_OUTAGES] = max(pool->counters[THR_OUTAGES], pool->config.outages);
+		pool->counters[THR_OUTAGES] = max(pool->counters[THR_OUTAGES],
+						  pool->config.outages);
 		wipe(pool);
 		if (thr_super_write(pool))
 			return thr_refuse(pool, -EIO, "cannot write the superblock");

@@ -291,7 +291,8 @@ static bool is_not_starving(struct thr_volume *volume)
 
 	spin_lock(&volume->lock);
 	starving = (READ_ONCE(volume->hopeless) && volume->need_space) ||
-		   (READ_ONCE(volume->lacking) && !lanes_are_idle(volume->writers, THR_WRITE_LANES));
+		   (READ_ONCE(volume->lacking) &&
+		    !lanes_are_idle(volume->writers, THR_WRITE_LANES));
 	spin_unlock(&volume->lock);
 	if (starving)
 		thr_log(volume->name, "cannot sleep: writes wait for space in the pool");

@@ -161,7 +161,8 @@ int thr_redirect_add(struct thr_pool *pool, const struct thr_entry *entry)
 
 	/* It keeps its place in the log until the cleaner gets there. */
 	if (old != oldest(pool))
-		add_dead(&pool->row, list_next_entry(old, list), old->dead + 1);
+		add_dead(&pool->row, list_entry(old->list.next, struct thr_redirect, list),
+			 old->dead + 1);
 	/* Its space is reused only after a checkpoint, which makes the new one durable. */
 	location = old->source.location;
 	forget(pool, old);

@@ -156,7 +156,6 @@ static int roll_back(struct thr_pool *pool, const struct thr_rollback *rollback,
 			 thr_volume_chunks(pool)), sectors;
 	int r = thr_snapshot_is_visible(pool, rollback->source);
 
-
 	if (r <= 0)
 		return r ?: thr_refuse(pool, -ENOENT, "snapshot deleted meanwhile");
 	if (rollback->opened != pool->opened ||

@@ -418,9 +418,10 @@ static void pool_finish(struct thr_volume *volume, bool is_handed_over)
 	thr_pool_unlock_all(pool);
 
 	/* A failed pool takes acknowledged writes with it, and their writers must learn of that. */
-	if (!is_handed_over)
-		thr_volume_lose_writes(volume, pool->journal.owes_volume << THR_REGION_REDIRECT |
-					       pool->journal.owes_flush << THR_REGION_OVERLAY);
+	if (!is_handed_over && pool->journal.owes_volume)
+		thr_volume_lose_writes(volume, BIT(THR_REGION_REDIRECT));
+	if (!is_handed_over && pool->journal.owes_flush)
+		thr_volume_lose_writes(volume, BIT(THR_REGION_OVERLAY));
 }
 
 /* The volume is suspended. After a hibernation, it may have a target but no pool. */
@@ -507,12 +508,14 @@ static int pool_open(struct thr_target *target)
 	struct thr_volume *volume = target->volume;
 	struct thr_trail *trail = thr_outage_trail(volume);
 	int r = target->pool ? 0 : pool_alloc(target);
+	bool is_handed_over;
 
 	if (!r)
 		target->pool->config.bypassed = trail;
-	pool_close(volume, !r && volume->pool && volume->outage.state &&
-			   !thr_pool_examine(target->pool, volume->pool) &&
-			   !thr_bypass_hand_over(volume->pool, target->pool));
+	is_handed_over = !r && volume->pool && volume->outage.state &&
+			 !thr_pool_examine(target->pool, volume->pool) &&
+			 !thr_bypass_hand_over(volume->pool, target->pool);
+	pool_close(volume, is_handed_over);
 	/* The table may have been examined before the hibernation. */
 	if (!r && volume->power.left_at)
 		r = thr_pool_examine(target->pool, NULL) ?: check_not_moved(volume, target->pool);

@@ -129,14 +129,14 @@ static enum load measure_load(struct thr_volume *volume)
 	unsigned long slots = READ_ONCE(volume->busy_slots);
 	struct thr_pace *pace = &volume->pace;
 	unsigned long elapsed = jiffies - pace->sampled_at;
+	bool are_few = (slots - pace->sampled_slots) * THR_SLOT * LIGHT_SHARE < IDLE_AFTER;
 
 	if (elapsed >= IDLE_AFTER) {
 		/* After a long sleep, the I/O may all have come at its end. */
-		pace->is_light = (slots - pace->sampled_slots) * THR_SLOT * LIGHT_SHARE < IDLE_AFTER &&
-				 elapsed < 2 * IDLE_AFTER;
+		pace->is_light = are_few && elapsed < 2 * IDLE_AFTER;
 		pace->sampled_at += elapsed;
 		pace->sampled_slots = slots;
-	} else if ((slots - pace->sampled_slots) * THR_SLOT * LIGHT_SHARE >= IDLE_AFTER) {
+	} else if (!are_few) {
 		pace->is_light = false;
 	}
 	if (idle_since(READ_ONCE(volume->last_io)))

@@ -375,7 +375,8 @@ static int submit_others(struct turn *turn, struct bio *bio, sector_t start, sec
 
 /* Visits the parts of a write that were not diverted. */
 static int visit_rest(struct turn *turn, struct bio *bio,
-		      int (*visit)(struct turn *turn, struct bio *bio, sector_t start, sector_t end))
+		      int (*visit)(struct turn *turn, struct bio *bio, sector_t start,
+				   sector_t end))
 {
 	sector_t next = bio->bi_iter.bi_sector;
 	struct thr_item *item, *end;

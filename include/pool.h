@@ -33,7 +33,7 @@ struct thr_config {
 	u64 abandoned;			/* a pool that was abandoned less often is forgotten */
 	u64 outages;			/* one that knows of fewer keeps its master */
 	bool returning;			/* it replaces a failed pool, while writes go on */
-	unsigned long leaving;		/* the devices that that one was evacuating */
+	unsigned long leaving;		/* the devices that were evacuated in that one */
 	bool bypassed;			/* the volume knows what was written without it */
 	bool no_master;			/* its disk is a stand-in */
 	bool read_only;			/* the disks keep writes in memory */

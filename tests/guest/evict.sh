@@ -86,6 +86,7 @@ test_an_overlay_costs_neither_history_nor_the_volume_s_room() {
 	tell set evict_overlays on
 	drive write vol 3 $MIB 128 128 32
 	assert_status vol evicted 0
+	tell settle
 	assert_status vol overlay_sectors 0
 	assert_status trial state failed
 	assert_fails "Input/output" drive check trial 2 $MIB 8

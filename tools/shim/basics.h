@@ -38,7 +38,7 @@ typedef __s64 s64;
 #define le32_to_cpu(value)	((u32)le32toh(value))
 #define le64_to_cpu(value)	((u64)le64toh(value))
 
-#define smp_rmb()		((void)0)
+#define smp_rmb()		((void)0)	/* there is one thread */
 #define READ_ONCE(place)		(place)
 #define WRITE_ONCE(place, value)	((place) = (value))
 

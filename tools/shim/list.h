@@ -76,7 +76,6 @@ static inline void *shim_list_first(const struct list_head *head, size_t offset)
 
 #define list_entry(item, type, member)		container_of(item, type, member)
 #define list_first_entry(head, type, member)	list_entry((head)->next, type, member)
-#define list_next_entry(at, member)		list_entry((at)->member.next, typeof(*(at)), member)
 #define list_last_entry(head, type, member)	list_entry((head)->prev, type, member)
 #define list_first_entry_or_null(head, type, member) \
 	((type *)shim_list_first(head, offsetof(type, member)))
