@@ -18,12 +18,17 @@ sim-sources := $(call sources,tests/core/sim) $(check-sources)
 all: $(addprefix $(out)/,checked/shim checked/index checked/sim \
 	fast/brim fast/checkpoint fast/limits fast/pace fast/room fast/scale fast/seals fast/sim)
 
+checked-cases := small wide full large relapses races faults quiet-disk two-superblocks \
+	one-superblock redirect-in-doubt across-restore under-cleaner unreadable-redirect \
+	first-redirect restore-in-doubt half-evacuated
+
 # The sanitizers see a part, and the optimised build does the bulk.
 check: all
 	@./tally '$(out)/checked/shim' '$(out)/checked/index' '$(out)/fast/scale' \
 		'$(out)/fast/brim' '$(out)/fast/limits' '$(out)/fast/seals' \
 		'$(out)/fast/pace' '$(out)/fast/room' '$(out)/fast/checkpoint' \
-		'$(out)/checked/sim --seed 500001 --states 4000' \
+		'$(out)/checked/sim --seed 500001 --states 4000 $(checked-cases)' \
+		'$(out)/checked/sim --seed 500005 holes outages' \
 		'$(out)/fast/sim --states 100000' './mutate $(top) $(out) none'
 
 soak: all
