@@ -332,7 +332,7 @@ static inline bool has_setback(const struct world *world)
 {
 	const struct thr_work *work = &world->rig.pool->work;
 
-	return work->broken || work->broken_parts || work->swept ||
+	return work->broken || work->broken_parts || work->swept || work->scrub.fast_is_silent ||
 	       (work->sweep.from && work->sweep.error);
 }
 
