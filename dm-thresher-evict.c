@@ -22,7 +22,7 @@ enum {
 };
 
 /* About what an entry takes in the index and in its segment's list. */
-#define ENTRY_BYTES	32
+#define ENTRY_BYTES	32ULL
 
 #define STEP_SNAPSHOTS	64
 
@@ -332,9 +332,9 @@ static void find_prize(struct thr_pool *pool, struct thr_eviction *eviction,
 	unsigned int index, i;
 
 	for (index = 0; index < thr_segment_parts(segment); index++) {
-		unsigned int end = (index + 1) * THR_PART_ROWS;
+		unsigned int start = index * THR_PART_ROWS, end = start + THR_PART_ROWS;
 
-		if (find_next_bit(dead->bits, end, index * THR_PART_ROWS) >= end ||
+		if (find_next_bit(dead->bits, end, start) >= end ||
 		    note_error(eviction, thr_segment_list(pool, segment, index, part)))
 			continue;
 		for (i = 0; i < part->count; i++) {

@@ -61,7 +61,7 @@ static bool is_written_after(const struct model *model, unsigned int i, struct s
 
 static void add_run(struct prospect *prospect, u64 price, struct stretch chunk)
 {
-	if (price >= WORTH_STAYS * MODEL_SNAPSHOTS)
+	if (price / MODEL_SNAPSHOTS >= WORTH_STAYS)
 		return;
 	prospect->sectors += chunk.sectors;
 	prospect->cheapest = min(prospect->cheapest, price);
