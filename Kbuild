@@ -7,6 +7,7 @@ obj-$(CONFIG_DM_THRESHER) += dm-thresher.o
 obj-$(CONFIG_DM_THRESHER_KUNIT_TEST) += tests/kunit/
 
 dm-thresher-y := $(thresher-core:.c=.o) \
+	dm-thresher-activate.o \
 	dm-thresher-disk.o \
 	dm-thresher-errand.o \
 	dm-thresher-instant.o \

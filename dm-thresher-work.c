@@ -9,9 +9,6 @@
 /* So many times, closing the open segments gives the other jobs a new turn. */
 #define MAX_CLOSINGS 2
 
-/* Writes that have waited so many steps for space may borrow some. */
-#define PATIENCE 64
-
 typedef int (*step_t)(struct thr_pool *pool);
 
 static int compact(struct thr_pool *pool)
@@ -201,7 +198,7 @@ int thr_work_make_room(struct thr_pool *pool)
 			r = 1;
 		if (r <= 0)
 			end_search(pool);
-		else if (wanted && ++pool->room.steps >= PATIENCE)
+		else if (++pool->room.steps >= THR_LONG_SEARCH && wanted)
 			WRITE_ONCE(pool->room.lending, true);
 	}
 	thr_pool_unlock_all(pool);

@@ -70,6 +70,7 @@ static void give_up(struct thr_volume *volume, bool hopeless)
 static unsigned long find_space(struct thr_volume *volume, bool need_cleaner)
 {
 	struct thr_pool *pool = volume->pool;
+	bool is_long;
 	u64 wanted;
 	int r = 0;
 
@@ -82,12 +83,14 @@ static unsigned long find_space(struct thr_volume *volume, bool need_cleaner)
 	mutex_lock(&pool->lock);
 	volume->lacking = r > 0 ? 0 : wanted;
 	WRITE_ONCE(volume->hopeless, r <= 0);
+	is_long = pool->room.steps >= THR_LONG_SEARCH;
 	wanted = pool->space.wanted;
 	mutex_unlock(&pool->lock);
 	/* The event comes before the first write fails. */
 	thr_status_notify(volume);
 
-	give_up(volume, r <= 0);
+	if (r <= 0 || is_long)
+		give_up(volume, r <= 0);
 	if (r <= 0 || !wanted || need_cleaner || READ_ONCE(pool->room.lending))
 		thr_worker_release(volume);
 	return r > 0 ? 0 : POLL;

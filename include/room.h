@@ -7,6 +7,9 @@
 
 #include "space.h"
 
+/* After so many steps, writes to the volume borrow space, and those to overlays may time out. */
+#define THR_LONG_SEARCH 64
+
 /* Who waits for space, apart from pool->space.wanted. */
 struct thr_room {
 	u64 first;		/* the chunks of the write that wants that */

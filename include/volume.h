@@ -262,11 +262,15 @@ int thr_volume_attach(struct thr_target *target);
 void thr_volume_detach(struct thr_target *target);
 struct thr_volume *thr_volume_get(dev_t dev);
 void thr_volume_put(struct thr_volume *volume);
+
+/* dm-thresher-activate.c; likewise. */
+int thr_target_examine(struct thr_target *target);
+void thr_target_close(struct thr_target *target);
 int thr_volume_resume(struct thr_target *target);
 void thr_volume_suspend(struct thr_volume *volume);
 /* A pool on the target's devices, with disks of its own. Returns an ERR_PTR on failure. */
 struct thr_pool *thr_target_pool(struct thr_target *target);
-/* Also writes out dm-bufio's dirty blocks, which must not land once another pool is open. */
+/* Also waits for its blocks in flight, which must not land once another pool is open. */
 void thr_target_free_pool(struct thr_pool *pool);
 /* Makes an open pool the target's and the volume's. These two need pool_sem for writing. */
 void thr_volume_adopt(struct thr_target *target, struct thr_pool *pool);
