@@ -353,7 +353,7 @@ test_settings_take_units_and_last() {
 	exits $USAGE "one of: idle on off" thresher set vol cleaner=never
 	thresher deactivate vol
 	thresher activate vol
-	assert_eq "$(thresher set vol | grep -E '^(mode|on_|low|row|cache|cold)' | xargs)" \
+	assert_eq "$(thresher set vol | grep -E '^(mode|on_full|low|row|cache|cold)' | xargs)" \
 		"mode=auto on_full=error low_water=25% row_limit=1.5M cache_size=8M cold_ranks=5,6 cold_after=2d"
 	assert_status vol row_limit 3072
 }
