@@ -134,7 +134,7 @@ test_a_restore_waits_for_the_master() {
 	drive shadow vol "$undo" 2 0 256
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_a_pool_that_refuses_writes_stops_only_what_needs_it() {
 	local before

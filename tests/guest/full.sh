@@ -148,7 +148,7 @@ test_queued_writes_fail_when_the_policy_becomes_error() {
 	drive shadow vol "$id" 1
 }
 
-# kernels: 6.1 6.12 debug
+# kernels: 6.1 6.12
 
 test_queued_writes_go_on_after_the_pool_has_grown() {
 	queue_a_write

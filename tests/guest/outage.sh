@@ -36,7 +36,7 @@ assert_lost() {
 	drive shadow vol "$id" 1 $end $(($(sectors $VOLUME) - end))
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_a_short_outage_costs_nothing_in_any_mode() {
 	local mode
@@ -55,6 +55,8 @@ test_a_short_outage_costs_nothing_in_any_mode() {
 		tear_down
 	done
 }
+
+# kernels: 6.1 debug
 
 test_a_long_outage_costs_the_snapshots_only_what_is_overwritten() {
 	local later

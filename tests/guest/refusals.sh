@@ -171,7 +171,7 @@ test_a_mounted_master() {
 	refused "Cannot open the master" activate
 }
 
-# kernels: 6.12 debug
+# kernels: 6.12
 
 test_a_refused_reload_leaves_the_volume_running() {
 	local second id

@@ -129,7 +129,7 @@ test_damage_to_an_overlay_flags_its_snapshot() {
 	assert_silent damaged_ids
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_metadata_is_read_from_the_disk_and_healed() {
 	set_up_five

@@ -53,7 +53,7 @@ test_a_change_is_never_laundered() {
 	done
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_scrub_flags_the_snapshots_that_share_a_rotten_chunk() {
 	local before

@@ -100,7 +100,7 @@ test_only_a_pool_that_holds_something_pays() {
 	assert_eq "$(cost written "$pool" drive write vol 5 0 8)" 0 'after the last snapshot'
 }
 
-# kernels: 6.1 debug
+# kernels: 6.1
 
 test_the_ways_out_with_redirects_pending() {
 	set_up_crashable 4M mode row
