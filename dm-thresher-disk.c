@@ -20,10 +20,13 @@
 #define PREFETCHES 64
 
 /* With more dirty blocks than this, the oldest are written, so many at a time. */
-#define MAX_DIRTY	192
-#define WRITE_BEHIND	32
-/* The rest is for writes in flight. It lets a window of the index close without waiting. */
-#define MAX_PINNED	512
+#define MAX_DIRTY	64
+#define WRITE_BEHIND	16
+/*
+ * The rest is for writes in flight. All are reserved, and newer kernels count that against
+ * the one limit of all dm-bufio's clients: with too many, none could cache anything.
+ */
+#define MAX_PINNED	96
 
 struct thr_disk {
 	struct block_device *bdev;

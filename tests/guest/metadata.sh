@@ -102,7 +102,7 @@ test_a_checkpoint_has_little_left_to_write() {
 	reload 1
 	scatter
 	# The dirty blocks, the superblocks, and a few nodes for the masks and the open segment.
-	assert_le $(($(cost written "$pool" dmsetup suspend vol) / 8)) $((192 + 2 + 16)) blocks
+	assert_le $(($(cost written "$pool" dmsetup suspend vol) / 8)) $((64 + 2 + 16)) blocks
 	dmsetup resume vol
 }
 

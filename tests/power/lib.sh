@@ -348,13 +348,11 @@ start_work() {
 	for name in "${LOADS[@]}"; do
 		eventually test -e "$T/$name.runs"
 	done
-	# On a busy host, the first job must not end before the last has begun.
-	set_delays 10000 20
+	set_delays 1000 20
 	for name in "${!JOBS[@]}"; do
 		"start_$name"
 	done
 	eventually jobs_are_under_way
-	set_delays 1000 20
 }
 
 jobs_are_under_way() {
