@@ -146,7 +146,7 @@ test_a_freeze_that_meets_the_outage_does_not_keep_the_pool_away() {
 	assert_status vol snapshots 3
 }
 
-test_acknowledged_redirects_survive_if_their_data_does() {
+flush_a_redirect_into_an_outage() {
 	set_up_outage 600 row
 	# The idle worker must not get to record the write first.
 	start_waiting drive <<-EOF
@@ -154,6 +154,10 @@ test_acknowledged_redirects_survive_if_their_data_does() {
 		load pool 32768 error
 		flush vol
 	EOF
+}
+
+test_acknowledged_redirects_survive_if_their_data_does() {
+	flush_a_redirect_into_an_outage
 	take_back
 	wait "$waiter"
 	reactivate
@@ -161,12 +165,7 @@ test_acknowledged_redirects_survive_if_their_data_does() {
 }
 
 test_a_flush_reports_redirects_whose_data_is_gone() {
-	set_up_outage 600 row
-	start_waiting drive <<-EOF
-		write vol 3 1024 8
-		load pool 32768 error
-		flush vol
-	EOF
+	flush_a_redirect_into_an_outage
 	drive flip "${backing[pool]}" "$(drive locate "${backing[pool]}" 3 1024)"
 	take_back
 	! wait "$waiter" || fail "the flush has succeeded"
