@@ -47,7 +47,7 @@ bool thr_power_is_drowsy(void)
 	return READ_ONCE(drowsy);
 }
 
-/* Leaves dm-bufio no I/O to do or to finish, even of a pool that has failed. */
+/* Leaves the cache no I/O to do or to finish, even of a pool that has failed. */
 static void commit(struct thr_pool *pool)
 {
 	unsigned int i;
